@@ -1,0 +1,111 @@
+//! A stored value: bytes, and a tag that says how to read them.
+
+use std::fmt::{self, Write};
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+
+use super::{ArgumentReader, CodecError, binary};
+
+pub(super) const JSON: i16 = 0;
+pub(super) const BINCODE: i16 = 1;
+/// Named arguments, of which at least one is bincode.
+pub(super) const MIXED: i16 = 2;
+
+/// A value as it is stored: an input, an output, an error or a message.
+///
+/// It displays as its JSON text, or as a short description if it is binary. It serializes without loss, as
+/// `{"codec": "json", "value": …}` or `{"codec": "bincode", "base64": "…"}`. Cloning it is cheap.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Payload {
+    tag: i16,
+    bytes: Arc<Vec<u8>>,
+}
+
+impl Payload {
+    /// Takes a row as it is. A tag from a newer version fails only when the value is decoded.
+    pub(crate) fn from_parts(tag: i16, bytes: Vec<u8>) -> Self {
+        Self { tag, bytes: Arc::new(bytes) }
+    }
+
+    pub(crate) fn from_json(value: &serde_json::Value) -> Self {
+        Self::from_parts(JSON, value.to_string().into_bytes())
+    }
+
+    pub(crate) fn tag(&self) -> i16 {
+        self.tag
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Reads the value as a `T`.
+    ///
+    /// # Errors
+    ///
+    /// If what is stored is not a `T`.
+    pub fn decode<T: DeserializeOwned>(&self) -> Result<T, CodecError> {
+        read(self.tag, &self.bytes).map_err(|why| CodecError::unreadable::<T>(&why))
+    }
+
+    /// The value as JSON, or `None` if it is binary, which cannot be read without its type.
+    pub fn to_json(&self) -> Option<serde_json::Value> {
+        (self.tag == JSON).then(|| serde_json::from_slice(&self.bytes).ok()).flatten()
+    }
+
+    /// The number of bytes stored.
+    pub fn size(&self) -> usize {
+        self.bytes.len()
+    }
+}
+
+pub(super) fn read<T: DeserializeOwned>(tag: i16, bytes: &[u8]) -> Result<T, String> {
+    match tag {
+        JSON => serde_json::from_slice(bytes).map_err(|error| error.to_string()),
+        BINCODE => binary::read(bytes),
+        MIXED => Err("it holds a workflow's arguments, some of them in bincode".to_owned()),
+        _ => Err(format!("codec {tag} is unknown to this version of durable-pg; upgrade it")),
+    }
+}
+
+impl fmt::Display for Payload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let arguments = (self.tag == MIXED).then(|| ArgumentReader::new(self).ok()).flatten();
+        let Some(arguments) = arguments else { return describe(f, self.tag, &self.bytes) };
+        f.write_char('{')?;
+        for (index, (name, tag, bytes)) in arguments.entries().enumerate() {
+            write!(f, "{}{name:?}:", if index == 0 { "" } else { "," })?;
+            describe(f, tag, bytes)?;
+        }
+        f.write_char('}')
+    }
+}
+
+impl fmt::Debug for Payload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Payload({self})")
+    }
+}
+
+fn describe(f: &mut fmt::Formatter<'_>, tag: i16, bytes: &[u8]) -> fmt::Result {
+    let size = bytes.len();
+    match tag {
+        JSON => match serde_json::from_slice::<&RawValue>(bytes) {
+            Ok(json) => write_for_terminals(f, json.get()),
+            Err(_) => write!(f, "<invalid JSON, {size} bytes>"),
+        },
+        BINCODE => write!(f, "<bincode, {size} bytes>"),
+        _ => write!(f, "<codec {tag}, {size} bytes>"),
+    }
+}
+
+/// JSON lets DEL and the C1 controls stand in a string, and terminals obey them.
+fn write_for_terminals(f: &mut fmt::Formatter<'_>, json: &str) -> fmt::Result {
+    json.chars().try_for_each(|character| match character {
+        '\u{7f}'..='\u{9f}' => write!(f, "\\u{:04x}", u32::from(character)),
+        '\t' | '\n' | '\r' => f.write_char(' '),
+        _ => f.write_char(character),
+    })
+}
