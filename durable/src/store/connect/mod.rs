@@ -1,1 +1,17 @@
-//! Connecting.
+//! From a connection string to a connection, the way libpq would make it.
+
+mod dial;
+mod direct;
+mod error;
+mod passfile;
+mod settings;
+mod syntax;
+mod target;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod verify;
+
+pub(crate) use direct::is_direct;
+pub(crate) use error::ConnectError;
+pub(crate) use target::Target;
