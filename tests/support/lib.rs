@@ -1,1 +1,8 @@
 //! What the integration tests share.
+
+pub mod bouncer;
+pub mod cluster;
+mod daemon;
+pub mod proxy;
+
+pub use cluster::database_url;

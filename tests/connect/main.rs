@@ -1,0 +1,3 @@
+//! Reaching Postgres as it is found in the wild.
+
+mod rig;
