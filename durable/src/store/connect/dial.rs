@@ -12,6 +12,7 @@ use tokio::io::AsyncRead;
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio::task::JoinHandle;
 use tokio_postgres::config::SslMode;
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{AsyncMessage, Client, Config, NoTls, Notification, SimpleQueryMessage};
 
 use super::error::describe;
@@ -174,6 +175,8 @@ impl Plan {
                     check_session(&client, &mut driver, wanted).await?;
                     return Ok((client, driver));
                 }
+                // A server that is full or starting has no quarrel with TLS, and that is no reason to go without.
+                Err(error) if is_busy(&error) => return Err(describe(&error)),
                 Err(error) if failure.is_empty() => failure = describe(&error),
                 Err(error) if describe(&error) == failure => {}
                 Err(error) => {
@@ -189,6 +192,10 @@ impl Plan {
         let Some(limit) = self.timeout else { return Ok(work.await) };
         tokio::time::timeout(limit, work).await.map_err(|_| format!("no answer within {limit:?} (connect_timeout)"))
     }
+}
+
+fn is_busy(error: &tokio_postgres::Error) -> bool {
+    matches!(error.code(), Some(&SqlState::CANNOT_CONNECT_NOW | &SqlState::TOO_MANY_CONNECTIONS))
 }
 
 async fn check_session(client: &Client, driver: &mut Driver, wanted: Session) -> Result<(), String> {

@@ -9,9 +9,9 @@ use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, ServerName
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
 use x509_cert::der::{Decode, Encode};
-use x509_cert::ext::pkix::SubjectAltName;
 use x509_cert::ext::pkix::name::GeneralName;
-use x509_cert::{Certificate, TbsCertificate};
+use x509_cert::ext::pkix::{NameConstraints, SubjectAltName};
+use x509_cert::{Certificate, TbsCertificate, Version};
 
 /// Whom to believe.
 #[derive(Debug)]
@@ -19,6 +19,8 @@ pub(super) struct Trust {
     roots: Vec<CertificateDer<'static>>,
     chains: Arc<WebPkiServerVerifier>,
     check_name: bool,
+    has_revocations: bool,
+    algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl Trust {
@@ -28,13 +30,14 @@ impl Trust {
         check_name: bool,
         provider: &Arc<CryptoProvider>,
     ) -> Result<Self, String> {
+        let has_revocations = !revoked.is_empty();
         let mut store = RootCertStore::empty();
         store.add_parsable_certificates(roots.iter().cloned());
         let chains = WebPkiServerVerifier::builder_with_provider(Arc::new(store), provider.clone())
             .with_crls(revoked)
             .build()
             .map_err(|error| format!("cannot use sslrootcert or sslcrl: {error}"))?;
-        Ok(Self { roots, chains, check_name })
+        Ok(Self { roots, chains, check_name, has_revocations, algorithms: provider.signature_verification_algorithms })
     }
 
     fn check(
@@ -46,8 +49,10 @@ impl Trust {
     ) -> Result<(), Error> {
         use CertificateError::{NotValidForName, NotValidForNameContext};
         let certificate = parse(leaf)?;
-        // A self-signed certificate may be its own root, which the web's rules forbid.
-        let wrong_name = if certificate.issuer == certificate.subject && self.roots.iter().any(|root| root == leaf) {
+        // The web's rules forbid two things that are usual for a database: a self-signed certificate that is its own
+        // root, and the version 1 certificates that `openssl x509 -req` makes.
+        let is_root = certificate.issuer == certificate.subject && self.roots.iter().any(|root| root == leaf);
+        let wrong_name = if is_root || (certificate.version == Version::V1 && self.is_signed_by_root(leaf)) {
             check_dates(&certificate, now)?;
             NotValidForName
         } else {
@@ -58,6 +63,21 @@ impl Trust {
             }
         };
         if !self.check_name || is_named(&certificate, host) { Ok(()) } else { Err(wrong_name.into()) }
+    }
+
+    /// Says no wherever more than a signature would need checking: revocations, or limits on a root's names.
+    fn is_signed_by_root(&self, leaf: &CertificateDer) -> bool {
+        let signed_by = |root: &CertificateDer| {
+            let (leaf, root) = (Certificate::from_der(leaf).ok()?, parse(root).ok()?);
+            if root.subject != leaf.tbs_certificate.issuer || root.get::<NameConstraints>().ok()?.is_some() {
+                return None;
+            }
+            check_dates(&root, UnixTime::now()).ok()?;
+            let (message, key) = (leaf.tbs_certificate.to_der().ok()?, root.subject_public_key_info.subject_public_key);
+            let mut algorithms = self.algorithms.all.iter();
+            algorithms.find_map(|it| it.verify_signature(key.raw_bytes(), &message, leaf.signature.raw_bytes()).ok())
+        };
+        !self.has_revocations && self.roots.iter().any(|root| signed_by(root).is_some())
     }
 }
 
@@ -104,8 +124,7 @@ fn is_named(certificate: &TbsCertificate, host: &ServerName) -> bool {
 
 /// Checks the certificate if there is anyone to trust, and always that the server holds its key.
 ///
-/// The key is taken out here because rustls will not read the version 1 certificates that OpenSSL makes by default,
-/// and `sslmode=require` has to take those.
+/// The key is taken out here because rustls will not read a version 1 certificate.
 #[derive(Debug)]
 pub(super) struct Verifier {
     trust: Option<Trust>,
