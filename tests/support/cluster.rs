@@ -39,7 +39,8 @@ pub(crate) fn url_at(port: u16) -> String {
 }
 
 /// Makes `ca`, an unrelated `other-ca`, a `server` certificate for the name `localhost` only, and a `client`
-/// certificate for the user `postgres`. The rest are the server's key in other guises.
+/// certificate for the user `postgres`. The other certificates are the server's key in other guises, and
+/// `revoked.crl` revokes `server`.
 const CERTIFICATES: &str = r#"
 set -e
 umask 077
@@ -53,12 +54,20 @@ signed() {
 for name in ca other-ca server client; do key $name; done
 self_signed ca ca "Test CA"
 self_signed other-ca other-ca "Other CA"
+self_signed namesake-ca other-ca "Test CA"
 self_signed self-signed server localhost
 signed server server "Test server" subjectAltName=DNS:localhost
 signed common-name server localhost basicConstraints=CA:FALSE
 signed misnamed server localhost subjectAltName=DNS:elsewhere.invalid
 signed version-1 server localhost ""
 signed client client postgres ""
+printf '[ca]\ndefault_ca=it\n[it]\ndatabase=index\ncrlnumber=number\ndefault_md=sha256\ndefault_crl_days=2\n' >ca.cnf
+touch index
+echo 01 >number
+authority() { openssl ca -config ca.cnf -cert ca.crt -keyfile ca.key "$@"; }
+authority -gencrl -out empty.crl
+authority -revoke server.crt
+authority -gencrl -out revoked.crl
 "#;
 
 /// How to set up a [`Cluster`].
@@ -74,7 +83,10 @@ impl Options {
     /// Turns TLS on. [`Cluster::file`] finds `ca.crt`, `other-ca.crt`, `client.crt` and `client.key`.
     pub fn tls(mut self) -> Self {
         self.tls = true;
-        self.setting("ssl", "on").setting("ssl_ca_file", "../ca.crt").setting("ssl_key_file", "../server.key").certificate("server")
+        self.setting("ssl", "on")
+            .setting("ssl_ca_file", "../ca.crt")
+            .setting("ssl_key_file", "../server.key")
+            .certificate("server")
     }
 
     /// Serves `common-name`, `misnamed`, `self-signed` or `version-1` instead of the ordinary certificate.
@@ -101,7 +113,14 @@ impl Options {
         let data = dir.path().join("data");
         let mut initdb = unprivileged("/bin/sh");
         initdb.current_dir(dir.path()).args(["-c", r#"echo "$0" >password && exec "$@""#, PASSWORD]);
-        initdb.arg(bin.join("initdb")).args(["-D", "data", "-U", "postgres", "--pwfile=password", "--auth=scram-sha-256"]);
+        initdb.arg(bin.join("initdb")).args([
+            "-D",
+            "data",
+            "-U",
+            "postgres",
+            "--pwfile=password",
+            "--auth=scram-sha-256",
+        ]);
         initdb.args(["--no-sync", "--encoding=UTF8", "--locale=C"]);
         run(initdb).await;
         if self.tls {
@@ -110,7 +129,8 @@ impl Options {
             run(openssl).await;
         }
         // Not SCRAM by default: an unoptimized client takes long over its hashing.
-        fs::write(data.join("pg_hba.conf"), self.hba.as_deref().unwrap_or("host all all 127.0.0.1/32 password")).unwrap();
+        fs::write(data.join("pg_hba.conf"), self.hba.as_deref().unwrap_or("host all all 127.0.0.1/32 password"))
+            .unwrap();
         let base = "listen_addresses = '127.0.0.1'\nunix_socket_directories = ''\nmax_connections = 200\n";
         fs::write(data.join("postgresql.auto.conf"), format!("{base}{}", self.settings.concat())).unwrap();
 

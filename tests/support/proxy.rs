@@ -171,7 +171,11 @@ impl Link<'_> {
         ended
     }
 
-    async fn requests(&self, mut from: impl io::AsyncRead + Unpin, mut to: impl io::AsyncWrite + Unpin) -> io::Result<()> {
+    async fn requests(
+        &self,
+        mut from: impl io::AsyncRead + Unpin,
+        mut to: impl io::AsyncWrite + Unpin,
+    ) -> io::Result<()> {
         const TLS_REQUEST: [u8; 8] = [0, 0, 0, 8, 4, 210, 22, 47];
         let mut startup = read_message(&mut from, 0).await?;
         if startup == TLS_REQUEST {
@@ -215,7 +219,11 @@ impl Link<'_> {
         state.asked += u64::from(matches!(message[0], b'S' | b'Q'));
     }
 
-    async fn replies(&self, mut from: impl io::AsyncRead + Unpin, mut to: impl io::AsyncWrite + Unpin) -> io::Result<()> {
+    async fn replies(
+        &self,
+        mut from: impl io::AsyncRead + Unpin,
+        mut to: impl io::AsyncWrite + Unpin,
+    ) -> io::Result<()> {
         // No message of the login has the tag S or N first, so these are the answer to a request for TLS.
         let first = [from.read_u8().await?];
         if matches!(&first, b"S" | b"N") {

@@ -3,6 +3,8 @@
 mod dial;
 mod direct;
 mod error;
+#[cfg(all(test, feature = "local"))]
+mod live_tests;
 mod passfile;
 mod settings;
 mod syntax;

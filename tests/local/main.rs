@@ -1,0 +1,4 @@
+//! The private Postgres for development.
+
+mod download;
+mod server;
