@@ -1,0 +1,205 @@
+//! The serializable error that `?` reaches from any other.
+
+use std::backtrace::Backtrace;
+use std::error::Error as StdError;
+use std::fmt;
+use std::sync::{Arc, LazyLock};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// A `Result` whose error is [`Error`] unless you name another.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A serializable error: a message, its chain of causes and a backtrace.
+///
+/// `?` converts any standard error, `anyhow::Error` or string into it. Only text survives the conversion, so use a
+/// serde enum of your own where a workflow must tell errors apart. `{}` prints the message, `{:#}` adds the causes.
+///
+/// Like `anyhow::Error`, it cannot itself implement [`std::error::Error`]; [`into_std`](Self::into_std) gives one
+/// that does. Backtraces are captured unless `RUST_LIB_BACKTRACE` (or else `RUST_BACKTRACE`) is `0`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Error(Box<Parts>);
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Parts {
+    message: String,
+    #[serde(default)]
+    causes: Vec<String>,
+    #[serde(default)]
+    backtrace: Option<Trace>,
+    /// The Postgres error code behind it, which tells a transactional step whether to go again.
+    #[serde(skip)]
+    sqlstate: Option<String>,
+}
+
+impl Error {
+    /// An error with this message and no cause.
+    pub fn msg(message: impl fmt::Display) -> Self {
+        let mut error = Self::untraced(message.to_string());
+        error.0.backtrace = Trace::capture();
+        error
+    }
+
+    /// Puts `message` in front; the present message becomes the first cause.
+    #[must_use]
+    pub fn context(mut self, message: impl fmt::Display) -> Self {
+        let inner = std::mem::replace(&mut self.0.message, message.to_string());
+        self.0.causes.insert(0, inner);
+        self
+    }
+
+    /// The outermost message.
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+
+    /// The messages of the causes, outermost first.
+    pub fn causes(&self) -> &[String] {
+        &self.0.causes
+    }
+
+    /// Where the error was made.
+    pub fn backtrace(&self) -> Option<&str> {
+        self.0.backtrace.as_ref().map(Trace::text)
+    }
+
+    /// The same message and causes as a standard error.
+    pub fn into_std(self) -> Box<dyn StdError + Send + Sync> {
+        let Parts { message, causes, .. } = *self.0;
+        let source = causes.into_iter().rev().fold(None, |source, message| Some(Box::new(Link { message, source })));
+        Box::new(Link { message, source })
+    }
+
+    /// For the engine's own reports, where a backtrace would show only the engine.
+    pub(crate) fn untraced(message: impl Into<String>) -> Self {
+        Self(Box::new(Parts { message: message.into(), causes: Vec::new(), backtrace: None, sqlstate: None }))
+    }
+
+    pub(crate) fn from_std(error: &(dyn StdError + 'static)) -> Self {
+        let chain = || std::iter::successors(Some(error), |&error| error.source());
+        let mut made = Self::msg(error);
+        made.0.causes = chain().skip(1).map(ToString::to_string).collect();
+        made.0.sqlstate = chain()
+            .find_map(|error| error.downcast_ref::<tokio_postgres::error::DbError>())
+            .map(|error| error.code().code().to_owned());
+        made
+    }
+
+    pub(crate) fn with_backtrace_of(mut self, other: &Self) -> Self {
+        self.0.backtrace = other.0.backtrace.clone().or(self.0.backtrace);
+        self
+    }
+
+    pub(crate) fn sqlstate(&self) -> Option<&str> {
+        self.0.sqlstate.as_deref()
+    }
+
+    /// Whether `other`'s message is part of this error's message or causes.
+    pub(crate) fn mentions(&self, other: &Self) -> bool {
+        let wanted = other.message();
+        !wanted.is_empty() && std::iter::once(&self.0.message).chain(&self.0.causes).any(|text| text.contains(wanted))
+    }
+}
+
+impl<E: Into<Box<dyn StdError + Send + Sync>>> From<E> for Error {
+    fn from(error: E) -> Self {
+        Self::from_std(&*error.into())
+    }
+}
+
+impl From<Error> for anyhow::Error {
+    fn from(error: Error) -> Self {
+        Self::from_boxed(error.into_std())
+    }
+}
+
+impl From<Error> for Box<dyn StdError> {
+    fn from(error: Error) -> Self {
+        error.into_std()
+    }
+}
+
+impl From<Error> for String {
+    fn from(error: Error) -> Self {
+        format!("{error:#}")
+    }
+}
+
+/// Errors are equal when their messages and causes are.
+impl PartialEq for Error {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.message == other.0.message && self.0.causes == other.0.causes
+    }
+}
+
+impl Eq for Error {}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)?;
+        if f.alternate() {
+            self.0.causes.iter().try_for_each(|cause| write!(f, ": {cause}"))?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{self:#}")?;
+        match self.backtrace() {
+            Some(backtrace) if f.alternate() => write!(f, "\n{backtrace}"),
+            _ => Ok(()),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct Link {
+    message: String,
+    source: Option<Box<Link>>,
+}
+
+/// A backtrace whose symbols are looked up only when someone wants the text.
+#[derive(Clone)]
+enum Trace {
+    Captured(Arc<LazyLock<String, Box<dyn FnOnce() -> String + Send>>>),
+    Stored(String),
+}
+
+impl Trace {
+    const MAX_LINES: usize = 64;
+
+    fn capture() -> Option<Self> {
+        static WANTED: LazyLock<bool> = LazyLock::new(|| {
+            std::env::var_os("RUST_LIB_BACKTRACE")
+                .or_else(|| std::env::var_os("RUST_BACKTRACE"))
+                .is_none_or(|v| v != "0")
+        });
+        WANTED.then(|| {
+            let captured = Backtrace::force_capture();
+            let render = move || captured.to_string().lines().take(Self::MAX_LINES).collect::<Vec<_>>().join("\n");
+            Self::Captured(Arc::new(LazyLock::new(Box::new(render))))
+        })
+    }
+
+    fn text(&self) -> &str {
+        match self {
+            Self::Captured(text) => text,
+            Self::Stored(text) => text,
+        }
+    }
+}
+
+impl Serialize for Trace {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.text())
+    }
+}
+
+impl<'de> Deserialize<'de> for Trace {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer).map(Self::Stored)
+    }
+}

@@ -1,0 +1,97 @@
+//! The record of a run that did not succeed.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::Error;
+use crate::model::Status;
+
+/// How and why a run ended without success. An `on_error` workflow takes one as its argument.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Failure {
+    /// The id of the run.
+    pub id: String,
+    /// Its workflow's full name.
+    pub workflow: String,
+    /// The status that it ended in.
+    pub status: Status,
+    /// The message, causes and backtrace.
+    pub error: Error,
+    /// The step or child whose error ended the run, if one did.
+    pub step: Option<String>,
+    /// How many times that step was tried; 0 when there is none.
+    pub attempts: u32,
+    /// The compensations that failed in their turn.
+    pub failed_compensations: Vec<FailedCompensation>,
+    /// Whether the workflow returned the error, rather than being stopped.
+    pub(crate) returned: bool,
+}
+
+/// An undo step that did not succeed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FailedCompensation {
+    /// The branch that holds its operations in the run's history.
+    pub branch: String,
+    /// What it returned.
+    pub error: Error,
+}
+
+/// The stored part of a [`Failure`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Cause {
+    pub error: Error,
+    #[serde(default)]
+    pub returned: bool,
+    #[serde(default)]
+    pub step: Option<String>,
+    /// The token of that step, which a retry runs again.
+    #[serde(default)]
+    pub token: Option<i64>,
+    #[serde(default)]
+    pub attempts: u32,
+    #[serde(default)]
+    pub failed_compensations: Vec<FailedCompensation>,
+}
+
+impl Cause {
+    pub fn new(error: Error) -> Self {
+        Self { error, returned: false, step: None, token: None, attempts: 0, failed_compensations: Vec::new() }
+    }
+
+    pub fn msg(message: impl Into<String>) -> Self {
+        Self::new(Error::untraced(message))
+    }
+
+    pub fn at_step(self, name: &str, token: i64, attempts: u32) -> Self {
+        Self { step: Some(name.to_owned()), token: Some(token), attempts, ..self }
+    }
+
+    pub fn into_failure(self, id: &str, workflow: &str, status: Status) -> Failure {
+        let Self { error, returned, step, attempts, failed_compensations, token: _ } = self;
+        let (id, workflow) = (id.to_owned(), workflow.to_owned());
+        Failure { id, workflow, status, error, step, attempts, failed_compensations, returned }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let what = match self.status {
+            Status::Cancelled => "was cancelled",
+            Status::TimedOut => "timed out",
+            Status::Crashed => "crashed",
+            Status::MaxRecoveryAttemptsExceeded => "crashed too often",
+            _ => "failed",
+        };
+        write!(f, "workflow {:?} {what}", self.id)?;
+        if let Some(step) = &self.step {
+            write!(f, " at {step:?}")?;
+        }
+        if self.attempts > 1 {
+            write!(f, " after {} attempts", self.attempts)?;
+        }
+        write!(f, ": {:#}", self.error)
+    }
+}

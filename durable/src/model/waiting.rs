@@ -1,0 +1,71 @@
+//! What a run waits for.
+
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use super::time::rfc3339;
+
+/// One thing that a suspended or paused run waits for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "for", rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the variants describe their fields")]
+pub enum Waiting {
+    /// The end of a sleep.
+    #[non_exhaustive]
+    Sleep {
+        #[serde(with = "rfc3339")]
+        until: SystemTime,
+    },
+    /// The next attempt of `step`.
+    #[non_exhaustive]
+    Retry {
+        step: String,
+        #[serde(with = "rfc3339")]
+        until: SystemTime,
+    },
+    /// A message on `topic`, or the timeout.
+    #[non_exhaustive]
+    Message {
+        topic: String,
+        #[serde(with = "rfc3339::optional")]
+        until: Option<SystemTime>,
+    },
+    /// The event `name` with correlation `key`, or the timeout.
+    #[non_exhaustive]
+    Event {
+        name: String,
+        key: String,
+        #[serde(with = "rfc3339::optional")]
+        until: Option<SystemTime>,
+    },
+    /// The next check of a `wait_until` condition.
+    #[non_exhaustive]
+    Condition {
+        #[serde(with = "rfc3339")]
+        until: SystemTime,
+    },
+    /// The end of the run `id`.
+    #[non_exhaustive]
+    Child { id: String },
+    /// A resume, after which `step` runs with `input`.
+    #[non_exhaustive]
+    Resume { step: String, input: serde_json::Value },
+}
+
+impl Waiting {
+    /// When the wait ends by itself.
+    pub(crate) fn until(&self) -> Option<SystemTime> {
+        match *self {
+            Self::Sleep { until } | Self::Retry { until, .. } | Self::Condition { until } => Some(until),
+            Self::Message { until, .. } | Self::Event { until, .. } => until,
+            Self::Child { .. } | Self::Resume { .. } => None,
+        }
+    }
+
+    /// Whether it depends on someone outside who may never come.
+    pub(crate) fn can_be_abandoned(&self) -> bool {
+        matches!(self, Self::Message { .. } | Self::Event { .. })
+    }
+}

@@ -1,0 +1,377 @@
+//! The state of one run's operations: which are recorded, which result is on offer, what is yet to be written.
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+
+use super::branches::{Branches, Place};
+use super::record::Record;
+use super::{BranchId, Directives, Entry, OperationKind, Outcome, Reuse, State};
+use crate::codec::Payload;
+use crate::error::{Cause, Error};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct OpId(u32);
+
+/// An operation being called.
+pub(crate) struct Calling<'a> {
+    pub branch: BranchId,
+    pub kind: OperationKind,
+    pub name: Cow<'static, str>,
+    pub version: u32,
+    pub input: Option<&'a serde_json::Value>,
+}
+
+/// Why the workflow must not be polled again. User code never sees one.
+#[derive(Debug)]
+pub(crate) enum Halt {
+    /// The code does not match the journal; the text follows the workflow's id in a sentence.
+    Diverged(String),
+    Failed(Box<Cause>),
+    ContinueAsNew(Payload),
+}
+
+/// An entry on its way to the database.
+pub(crate) struct Unwritten {
+    pub op: Option<OpId>,
+    pub entry: Entry,
+    /// It commits in a transaction of its own step's, so no other entry can share its write.
+    pub alone: bool,
+}
+
+/// An error that reached the workflow, and so may be what it fails with.
+struct Delivered {
+    name: Cow<'static, str>,
+    token: i64,
+    seq: i32,
+    attempts: u32,
+    error: Error,
+}
+
+pub(super) struct Slot {
+    pub place: Place,
+    kind: OperationKind,
+    name: Cow<'static, str>,
+    /// Committed notes.
+    pub notes: Vec<Entry>,
+    /// The committed result, until the workflow takes it.
+    pub result: Option<Entry>,
+    pub unwritten: u32,
+    pub waker: Option<Waker>,
+    /// The operation has asked for its result, so `waker` leads to whoever would take it.
+    awaited: bool,
+}
+
+pub(crate) struct Journal {
+    branches: Branches,
+    /// What is recorded for operations that have not been called yet.
+    recorded: HashMap<(Arc<str>, i32), Record>,
+    reuse: Option<Reuse>,
+    pub directives: Directives,
+    patches: HashMap<String, bool>,
+    // Boxed, since a node of the map has room for eleven and most runs have one.
+    slots: BTreeMap<OpId, Box<Slot>>,
+    calls: u32,
+    max_calls: u32,
+    /// Results by commit order whose operations were polled since the result was last withdrawn.
+    offers: BTreeMap<i32, OpId>,
+    offered: Option<OpId>,
+    outbox: VecDeque<Unwritten>,
+    last_seq: i32,
+    last_delivered: i32,
+    compensations_from: i32,
+    errors: Vec<Delivered>,
+    live: bool,
+    open: bool,
+    parked: Vec<OpId>,
+    /// How many operations are in the middle of their bodies.
+    pub working: usize,
+    pub(super) holds: usize,
+    halt: Option<Halt>,
+}
+
+impl Journal {
+    /// `entries` are in commit order. They are the run's own, or the old ones if `directives` ask for reuse.
+    pub fn new(entries: Vec<Entry>, directives: Directives, generation: i32, max_calls: u32) -> Self {
+        let own = directives.reuse.as_ref().is_none_or(|rules| rules.retry);
+        let markers = entries.iter().filter(|entry| own && entry.kind == OperationKind::Patch);
+        let mut journal = Self {
+            branches: Branches::new(generation),
+            recorded: HashMap::new(),
+            reuse: None,
+            patches: markers.map(|entry| (entry.name.to_string(), true)).collect(),
+            slots: BTreeMap::new(),
+            calls: 0,
+            max_calls,
+            offers: BTreeMap::new(),
+            offered: None,
+            outbox: VecDeque::new(),
+            last_seq: entries.last().map_or(0, |entry| entry.seq),
+            last_delivered: 0,
+            compensations_from: (entries.iter().find(|entry| entry.kind == OperationKind::Compensation))
+                .map_or(i32::MAX, |entry| entry.seq),
+            errors: Vec::new(),
+            live: entries.is_empty() && directives.reuse.is_none(),
+            open: true,
+            parked: Vec::new(),
+            working: 0,
+            holds: 0,
+            halt: None,
+            directives,
+        };
+        match journal.directives.reuse.take() {
+            Some(rules) => journal.reuse = Some(Reuse::new(rules, entries)),
+            None => journal.recorded = Record::group(entries, |entry| (entry.branch.clone(), entry.position)),
+        }
+        journal
+    }
+
+    /// New entries must also come after those that a retry has set aside.
+    pub fn skip_to(&mut self, seq: i32) {
+        self.last_seq = self.last_seq.max(seq);
+    }
+
+    pub(super) fn call(&mut self, call: Calling) -> OpId {
+        self.calls += 1;
+        if self.calls > self.max_calls {
+            self.fail(Cause::msg(format!(
+                "the run passed the limit of {} operations per run at {:?}; split it with child workflows or \
+                 continue_as_new, or raise max_operations",
+                self.max_calls, call.name
+            )));
+        }
+        let place = self.branches.call(call.branch, &call.name, call.kind.opens_branch());
+        let record = match &mut self.reuse {
+            Some(reuse) => reuse.take(&place, &call, &self.directives),
+            None if self.recorded.is_empty() => None,
+            None => self.recorded.remove(&(place.path.clone(), place.position)),
+        };
+        let record = record.filter(|record| self.confirm(record.first(), &call));
+        let (notes, result) = record.map(Record::split).unwrap_or_default();
+        let Calling { kind, name, .. } = call;
+        let slot = Slot { place, kind, name, notes, result, unwritten: 0, waker: None, awaited: false };
+        self.slots.insert(OpId(self.calls), Box::new(slot));
+        OpId(self.calls)
+    }
+
+    fn confirm(&mut self, old: &Entry, call: &Calling) -> bool {
+        let same = old.kind == call.kind && old.name == call.name;
+        if !same {
+            let kind =
+                if old.name == call.name { format!(" as a {:?}", call.kind).to_lowercase() } else { String::new() };
+            self.stop(Halt::Diverged(format!("{}, but the code now calls {:?}{kind}", recorded(old), call.name)));
+        }
+        same
+    }
+
+    pub(super) fn slot(&mut self, op: OpId) -> &mut Slot {
+        self.slots.get_mut(&op).expect("a slot lives as long as its operation")
+    }
+
+    pub(super) fn forget(&mut self, op: OpId) {
+        if let Some(result) = self.slots.remove(&op).and_then(|slot| slot.result) {
+            self.offers.remove(&result.seq);
+        }
+    }
+
+    /// Whether `name` takes the new code, and whether that still has to be recorded.
+    pub fn patched(&mut self, name: &str) -> (bool, bool) {
+        if let Some(&decided) = self.patches.get(name) {
+            return (decided, false);
+        }
+        let went_further = self.uncalled().is_some() || self.reuse.as_ref().is_some_and(Reuse::is_retry_with_more);
+        self.patches.insert(name.to_owned(), !went_further);
+        (!went_further, !went_further)
+    }
+
+    pub fn mark_patch(&mut self, name: &str, outcome: Outcome) {
+        let (kind, name) = (OperationKind::Patch, Cow::Owned(name.to_owned()));
+        let entry = Entry { seq: 0, branch: "".into(), position: 0, kind, name, token: 0, after: 0, outcome };
+        self.outbox.push_back(Unwritten { op: None, entry, alone: false });
+    }
+
+    pub(super) fn submit(&mut self, op: OpId, outcome: Outcome, alone: bool) {
+        let slot = self.slot(op);
+        slot.unwritten += 1;
+        let Place { position, token, after, .. } = slot.place;
+        let (branch, kind, name) = (slot.place.path.clone(), slot.kind, slot.name.clone());
+        let entry = Entry { seq: 0, branch, position, kind, name, token, after, outcome };
+        self.outbox.push_back(Unwritten { op: Some(op), entry, alone });
+    }
+
+    /// Numbers and hands over the next entries to write. The caller commits them before it asks again, so the stored
+    /// journal is always a prefix of this one.
+    pub fn take_unwritten(&mut self, max_rows: usize, max_bytes: usize) -> Vec<Unwritten> {
+        let (mut taken, mut bytes) = (Vec::<Unwritten>::with_capacity(self.outbox.len().min(max_rows)), 0);
+        while self.live && taken.len() < max_rows && bytes < max_bytes && !taken.last().is_some_and(|last| last.alone) {
+            let Some(mut next) = self.outbox.pop_front_if(|next| taken.is_empty() || !next.alone) else { break };
+            self.last_seq += 1;
+            next.entry.seq = self.last_seq;
+            bytes += next.entry.outcome.weight();
+            taken.push(next);
+        }
+        taken
+    }
+
+    pub fn has_unwritten(&self) -> bool {
+        self.live && !self.outbox.is_empty()
+    }
+
+    pub fn discard_unwritten(&mut self) {
+        self.outbox.clear();
+    }
+
+    /// The write of an entry of `op` is over: `entry` is committed, or `None` if its transaction was rolled back.
+    pub fn written(&mut self, op: OpId, entry: Option<Entry>) -> Option<Waker> {
+        let slot = self.slots.get_mut(&op)?;
+        slot.unwritten -= 1;
+        match entry {
+            Some(entry) if entry.outcome.state.is_result() => {
+                if slot.awaited {
+                    self.offers.insert(entry.seq, op);
+                }
+                slot.result = Some(entry);
+            }
+            note => slot.notes.extend(note),
+        }
+        if slot.awaited { None } else { slot.waker.take() }
+    }
+
+    /// Ready when the operation may run its body.
+    pub(super) fn poll_permit(&mut self, op: OpId, waker: &Waker) -> Poll<()> {
+        let slot = self.slots.get_mut(&op).expect("a slot lives as long as its operation");
+        if self.live && self.open && self.holds == 0 && self.halt.is_none() && !self.directives.holds(&slot.place.path)
+        {
+            return Poll::Ready(());
+        }
+        if slot.waker.replace(waker.clone()).is_none() {
+            self.parked.push(op);
+        }
+        Poll::Pending
+    }
+
+    pub(super) fn poll_result(&mut self, op: OpId, waker: &Waker) -> Poll<Entry> {
+        let slot = self.slots.get_mut(&op).expect("a slot lives as long as its operation");
+        let Some(entry) = slot.result.take_if(|_| self.offered == Some(op) && self.halt.is_none()) else {
+            slot.awaited = true;
+            slot.waker = Some(waker.clone());
+            self.offers.extend(slot.result.as_ref().map(|entry| (entry.seq, op)));
+            return Poll::Pending;
+        };
+        self.offered = None;
+        self.branches.deliver(&slot.place, entry.seq, entry.outcome.state == State::Err);
+        if !entry.kind.opens_branch() {
+            self.last_delivered = entry.seq;
+        }
+        if let Some(error) = entry.outcome.error() {
+            let attempts =
+                1 + slot.notes.iter().filter(|note| note.outcome.state == State::FailedAttempt).count() as u32;
+            let (name, token, seq) = (entry.name.clone(), entry.token, entry.seq);
+            self.errors.push(Delivered { name, token, seq, attempts, error: error.clone() });
+        }
+        Poll::Ready(entry)
+    }
+
+    /// Withdraws the present offer and makes the next.
+    pub(super) fn next_offer(&mut self) -> Option<Waker> {
+        self.offered = self.offers.pop_first().map(|(_, op)| op);
+        let op = self.offered?;
+        Some(self.slot(op).waker.take().unwrap_or_else(|| Waker::noop().clone()))
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.live
+    }
+
+    pub fn go_live(&mut self) {
+        self.live = true;
+    }
+
+    pub fn is_reusing(&self) -> bool {
+        self.reuse.is_some()
+    }
+
+    pub fn take_reuse(&mut self) -> Option<Reuse> {
+        self.reuse.take()
+    }
+
+    /// While the gate is shut no body starts; those that have started go on.
+    pub fn set_gate(&mut self, open: bool) {
+        self.open = open;
+    }
+
+    /// The wakers of operations that waited for a permit and can have one now.
+    pub(super) fn unpark(&mut self) -> Vec<Waker> {
+        let mut wakers = Vec::new();
+        if self.live && self.open && self.holds == 0 {
+            self.parked.retain(|op| match self.slots.get_mut(op) {
+                Some(slot) if self.directives.holds(&slot.place.path) => true,
+                slot => {
+                    wakers.extend(slot.filter(|slot| !slot.awaited).and_then(|slot| slot.waker.take()));
+                    false
+                }
+            });
+        }
+        wakers
+    }
+
+    pub fn is_at_work(&self) -> bool {
+        self.working + self.holds > 0
+    }
+
+    pub fn has_parked(&self) -> bool {
+        !self.parked.is_empty()
+    }
+
+    /// How many operations the run has called; a measure of what a replay costs.
+    pub fn calls(&self) -> u32 {
+        self.calls
+    }
+
+    /// Compensations run however many operations the workflow has used.
+    pub fn lift_limit(&mut self) {
+        self.max_calls = u32::MAX;
+    }
+
+    /// The divergence, if the workflow has not called something that it recorded before any compensation began.
+    pub fn uncalled(&self) -> Option<Halt> {
+        let first = self.recorded.values().map(Record::first).min_by_key(|entry| entry.seq)?;
+        (first.seq < self.compensations_from)
+            .then(|| Halt::Diverged(format!("{}, but the code no longer calls it", recorded(first))))
+    }
+
+    /// Names the step behind a workflow's error: the last whose error it quotes, or else one that failed just before.
+    pub fn blame(&self, cause: Cause) -> Cause {
+        let quoted = self.errors.iter().rev().find(|step| cause.error.mentions(&step.error));
+        match quoted.or(self.errors.last().filter(|step| step.seq == self.last_delivered)) {
+            Some(step) => {
+                let error = cause.error.with_backtrace_of(&step.error);
+                Cause { error, ..cause }.at_step(&step.name, step.token, step.attempts)
+            }
+            None => cause,
+        }
+    }
+
+    /// The first halt wins.
+    pub fn stop(&mut self, halt: Halt) {
+        self.halt.get_or_insert(halt);
+    }
+
+    pub fn fail(&mut self, cause: Cause) {
+        self.stop(Halt::Failed(Box::new(cause)));
+    }
+
+    pub(super) fn take_halt(&mut self) -> Option<Halt> {
+        self.halt.take()
+    }
+}
+
+/// `recorded step 3 of branch "eu" as "charge"`.
+pub(super) fn recorded(entry: &Entry) -> String {
+    match (entry.position, &*entry.branch) {
+        (0, path) => format!("recorded the branch {path:?}"),
+        (position, "") => format!("recorded step {position} as {:?}", entry.name),
+        (position, path) => format!("recorded step {position} of branch {path:?} as {:?}", entry.name),
+    }
+}
