@@ -1,3 +1,26 @@
-//! All SQL.
+//! All SQL, one file per subject.
 
+pub(crate) mod claims;
 pub(crate) mod connect;
+pub(crate) mod control;
+mod db;
+pub(crate) mod endings;
+pub(crate) mod entries;
+mod error;
+pub(crate) mod hints;
+pub(crate) mod inbox;
+pub(crate) mod leases;
+pub(crate) mod listing;
+pub(crate) mod migrate;
+pub(crate) mod published;
+mod query;
+pub(crate) mod runs;
+mod schema;
+pub(crate) mod starts;
+pub(crate) mod transaction;
+pub(crate) mod writer;
+
+pub(crate) use db::{Db, Line, Open, Source};
+pub(crate) use error::{Backoff, StoreError, StoreResult, persist};
+pub(crate) use query::Query;
+pub(crate) use schema::Schema;

@@ -1,0 +1,295 @@
+//! Finding runs that nobody executes, and taking them.
+
+use std::time::{Duration, SystemTime};
+
+use tokio_postgres::Row;
+
+use super::runs::{Claimed, ClaimedRow, claimed_columns};
+use super::starts::Labels;
+use super::{Db, Line, Query, StoreError, StoreResult};
+use crate::model::time::{from_micros, micros};
+use crate::model::{Epoch, Incarnation, Queue, RunKey};
+
+/// The transactions that the last look at the table could not see.
+///
+/// Asking only for their rows keeps the cost of a look independent of the backlog, and of the dead index entries
+/// that pile up while some other session holds an old snapshot.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Horizon {
+    from: i64,
+    running: Vec<i64>,
+}
+
+/// A run that counts against limits.
+#[derive(Debug)]
+pub(crate) struct Holder {
+    pub key: RunKey,
+    pub workflow: String,
+    pub queue: String,
+    pub tenant: String,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct News {
+    pub horizon: Horizon,
+    /// Lanes that have gained runs, each with the lowest new key.
+    pub lanes: Vec<(String, RunKey)>,
+    /// Every run that holds a slot.
+    pub holders: Vec<Holder>,
+    pub queues: Vec<QueueState>,
+}
+
+#[derive(Debug)]
+pub(crate) struct QueueState {
+    pub queue: Queue,
+    /// The starts within the rate limit's period, and when the oldest of them leaves it.
+    pub recent_starts: u32,
+    pub next_free: Option<SystemTime>,
+}
+
+/// One statement, so that the horizon belongs to the snapshot that the rows were read in.
+const NEWS: &str = "
+    with changed as materialized (
+        select key, lane, slot from {s}.runs where (lane is not null or slot > 0) and changed >= $1
+        union all
+        select key, lane, slot from {s}.runs where (lane is not null or slot > 0) and changed = any ($2))
+    select 0, pg_snapshot_xmax(pg_current_snapshot())::text::bigint, null, null, null,
+           array(select pg_snapshot_xip(pg_current_snapshot())::text::bigint)
+    union all
+    select 1, min(key), lane, null, null, null from changed where lane is not null group by lane
+    union all
+    select 2, r.key, r.workflow, r.queue, r.tenant, null
+    from (select key from changed where slot > 0 union select unnest($3)) k,
+         lateral (select key, workflow, queue, tenant, slot from {s}.runs where key = k.key offset 0) r
+    where r.slot > 0";
+
+const QUEUES: &str = "
+    select q.name, q.concurrency, q.executor_concurrency, q.rate_starts, q.rate_period, q.strict,
+           coalesce(recent.starts, 0), recent.oldest + q.rate_period * interval '1 microsecond'
+    from {s}.queues q left join lateral (
+        select sum(starts)::bigint as starts, min(at) as oldest from {s}.queue_starts
+        where queue = q.name and at > {s}.now() - q.rate_period * interval '1 microsecond') recent on true";
+
+/// Claims are made one at a time across the fleet, which is what makes limits and order exact.
+const CLAIM_LOCK: &str = "select pg_advisory_xact_lock('{s}.queues'::regclass::oid::integer, 0)";
+
+/// What has changed since `horizon`, and which of the `holders` still hold. With `lock`, it first takes the claim
+/// lock, which the line keeps until its next commit.
+pub(crate) async fn news(line: &mut Line, horizon: &Horizon, holders: Vec<i64>, lock: bool) -> StoreResult<News> {
+    let changes = Query::new(NEWS).bind(horizon.from).bind(horizon.running.clone()).bind(holders);
+    let queries = [Query::new(CLAIM_LOCK), changes, Query::new(QUEUES)];
+    let mut results = if lock { line.hold(&queries).await? } else { line.run_all(&queries[1..]).await? };
+    let mut news = News::default();
+    for row in results.pop().unwrap_or_default() {
+        let recent_starts = count(&row, 6)?.unwrap_or(0);
+        news.queues.push(QueueState { queue: queue(&row)?, recent_starts, next_free: row.try_get(7)? });
+    }
+    for row in results.pop().unwrap_or_default() {
+        let number: i64 = row.try_get(1)?;
+        match row.try_get::<_, i32>(0)? {
+            0 => news.horizon = Horizon { from: number, running: row.try_get(5)? },
+            1 => news.lanes.push((row.try_get(2)?, RunKey(number))),
+            _ => news.holders.push(Holder {
+                key: RunKey(number),
+                workflow: row.try_get(2)?,
+                queue: row.try_get(3)?,
+                tenant: row.try_get(4)?,
+            }),
+        }
+    }
+    Ok(news)
+}
+
+fn count(row: &Row, column: usize) -> StoreResult<Option<u32>> {
+    Ok(row.try_get::<_, Option<i64>>(column)?.map(|count| count.clamp(0, u32::MAX.into()) as u32))
+}
+
+/// Reads the first six columns as those of the table `queues`.
+pub(super) fn queue(row: &Row) -> StoreResult<Queue> {
+    Ok(Queue {
+        name: row.try_get(0)?,
+        concurrency: count(row, 1)?,
+        executor_concurrency: count(row, 2)?,
+        rate_limit: count(row, 3)?.zip(row.try_get::<_, Option<i64>>(4)?.map(from_micros)),
+        strict: row.try_get(5)?,
+    })
+}
+
+pub(crate) async fn declare(db: &Db, queue: &Queue) -> StoreResult<()> {
+    const SQL: &str = "
+        insert into {s}.queues values ($1, $2, $3, $4, $5, $6) on conflict (name) do update
+        set concurrency = $2, executor_concurrency = $3, rate_starts = $4, rate_period = $5, strict = $6";
+    let query = Query::new(SQL)
+        .bind(queue.name.as_str())
+        .bind(queue.concurrency.map(i64::from))
+        .bind(queue.executor_concurrency.map(i64::from))
+        .bind(queue.rate_limit.map(|(starts, _)| i64::from(starts)))
+        .bind(queue.rate_limit.map(|(_, period)| micros(period)))
+        .bind(queue.strict);
+    db.run(query).await.map(drop)
+}
+
+/// A request for the first runs of a lane.
+#[derive(Debug)]
+pub(crate) struct Peek {
+    pub lane: String,
+    pub from: RunKey,
+    pub most: usize,
+}
+
+/// Answers each of `peeks` with keys in order. It runs under the claim lock.
+pub(crate) async fn peek(line: &mut Line, peeks: &[Peek]) -> StoreResult<Vec<Vec<(RunKey, Epoch)>>> {
+    const SQL: &str = "
+        select u.n, r.key, r.epoch from unnest($1, $2, $3) with ordinality u (lane, first, most, n),
+        lateral (select key, epoch from {s}.runs where lane = u.lane and key + 0 >= u.first
+                 order by key + 0 limit u.most) r";
+    let query = Query::new(SQL)
+        .column(peeks, |peek| peek.lane.as_str())
+        .column(peeks, |peek| peek.from.0)
+        .column(peeks, |peek| peek.most as i64);
+    let mut found = vec![Vec::new(); peeks.len()];
+    for row in &line.hold(&[query]).await?[0] {
+        let lane = found.get_mut(row.try_get::<_, i64>(0)? as usize - 1);
+        let lane = lane.ok_or_else(|| StoreError::Unreadable("a lane that was not asked for".into()))?;
+        lane.push((RunKey(row.try_get(1)?), Epoch(row.try_get(2)?)));
+    }
+    Ok(found)
+}
+
+/// A run to claim, and what its code says about it.
+#[derive(Debug)]
+pub(crate) struct Pick {
+    pub key: RunKey,
+    pub epoch: Epoch,
+    pub slot: i16,
+    pub timeout: Option<Duration>,
+    pub undoable: bool,
+    /// The rate-limited queue that its start counts against.
+    pub rated: Option<String>,
+}
+
+const CLAIM: &str = concat!(
+    "update {s}.runs r
+     set status = 'PENDING', owner = $1, executor_id = $2, app_version = $3, epoch = r.epoch + 1,
+         slot = greatest(r.slot, u.slot), changed = {s}.xid(), started_at = coalesce(r.started_at, {s}.now()),
+         deadline = held.deadline, expires_at = case when r.stopping is null then held.deadline end,
+         undoable = r.undoable or u.undoable and r.stopping is null,
+         dedupe_key = case when r.dedupe_key not like 'b%' then r.dedupe_key end
+     from unnest($4, $5, $6, $7, $8) u (key, epoch, slot, timeout, undoable),
+          lateral (select key, started_at is null as first,
+                          coalesce(deadline, {s}.now() + coalesce(timeout, u.timeout) * interval '1 microsecond') as deadline
+                   from {s}.runs where key = u.key and epoch = u.epoch and (lane || '') is not null
+                   for no key update skip locked) held
+     where r.key = held.key returning ",
+    claimed_columns!(),
+    ", held.first"
+);
+
+/// Stamped after the claim, so that a period measured from it is never shorter than one measured from the starts.
+const COUNT_STARTS: &str = "
+    with expired as (
+        delete from {s}.queue_starts s using {s}.queues q
+        where q.name = any ($1) and s.queue = q.name and s.at <= {s}.now() - q.rate_period * interval '1 microsecond')
+    insert into {s}.queue_starts select queue, {s}.now(), count(*) from unnest($1) queue group by queue";
+
+/// Takes `picks`, apart from any that is locked, and lets go of the claim lock.
+pub(crate) async fn claim(
+    line: &mut Line,
+    me: Incarnation,
+    labels: &Labels,
+    picks: &[Pick],
+) -> StoreResult<Vec<ClaimedRow>> {
+    let claim = Query::new(CLAIM)
+        .bind(me.0)
+        .bind(labels.executor_id.as_str())
+        .bind(labels.app_version.as_str())
+        .column(picks, |pick| pick.key.0)
+        .column(picks, |pick| pick.epoch.0)
+        .column(picks, |pick| pick.slot)
+        .column(picks, |pick| pick.timeout.map(micros))
+        .column(picks, |pick| pick.undoable);
+    let rated: Vec<&str> = picks.iter().filter_map(|pick| pick.rated.as_deref()).collect();
+    let mut queries = vec![claim];
+    if !rated.is_empty() {
+        queries.push(Query::new(COUNT_STARTS).bind(rated));
+    }
+    Claimed::from_rows(&line.run_all(&queries).await?[0])
+}
+
+pub(crate) struct Swept {
+    pub woken: i64,
+    pub stopped: Vec<RunKey>,
+    pub next_due: Option<SystemTime>,
+}
+
+/// Makes due runs claimable and times out expired ones.
+pub(crate) async fn sweep(line: &mut Line) -> StoreResult<Swept> {
+    let rows = line.run(Query::new("select woken, stopped, next_due from {s}.sweep()")).await?;
+    let row = rows.first().ok_or_else(|| StoreError::Unreadable("the sweep returned nothing".into()))?;
+    let stopped = row.try_get::<_, Vec<i64>>(1)?.into_iter().map(RunKey).collect();
+    Ok(Swept { woken: row.try_get(0)?, stopped, next_due: row.try_get(2)? })
+}
+
+/// The runs `o` whose owners have no row in `executors`. Only the gaps between live incarnations are searched, so the
+/// runs of the living cost nothing.
+macro_rules! orphans {
+    () => {
+        "(select low, lead(low, 1, 2147483647) over (order by low) as high
+          from (select incarnation from {s}.executors union all select 0) live (low)) gap,
+         lateral (select key, id, epoch, workflow, app_version, executor_id from {s}.runs
+                  where owner > gap.low and owner < gap.high offset 0) o"
+    };
+}
+
+/// The lock is taken by epoch, not by owner: an owner that this snapshot cannot see may well be alive.
+const RECOVER: &str = concat!(
+    "with held as materialized (
+         select o.key, o.epoch, o.executor_id from ",
+    orphans!(),
+    ", lateral (select from {s}.runs where key = o.key and epoch = o.epoch and o.workflow = any ($4)
+                         and o.app_version = $3 and ($5 is null or o.executor_id = any ($5))
+                for no key update skip locked) locked
+       limit $6
+     ), noted as (
+         insert into {s}.incidents (run_key, epoch, status, executor_id)
+         select key, epoch, 'PENDING', executor_id from held on conflict do nothing
+     )
+     update {s}.runs r set owner = $1, executor_id = $2, epoch = r.epoch + 1, recoveries = r.recoveries + 1
+     from held where r.key = held.key returning ",
+    claimed_columns!(),
+    ", false as first"
+);
+
+/// Takes up to `most` runs of dead incarnations, of these `workflows` and, if given, these `executor_ids`.
+pub(crate) async fn recover(
+    line: &mut Line,
+    me: Incarnation,
+    labels: &Labels,
+    workflows: &[String],
+    executor_ids: Option<&[String]>,
+    most: usize,
+) -> StoreResult<Vec<ClaimedRow>> {
+    let query = Query::new(RECOVER)
+        .bind(me.0)
+        .bind(labels.executor_id.as_str())
+        .bind(labels.app_version.as_str())
+        .column(workflows, String::as_str)
+        .bind(executor_ids.map(<[_]>::to_vec))
+        .bind(most as i64);
+    Claimed::from_rows(&line.run(query).await?)
+}
+
+/// (id, workflow) of a few runs of this version and of dead incarnations that are not of these `workflows`.
+pub(crate) async fn unknown_orphans(
+    line: &mut Line,
+    app_version: &str,
+    workflows: &[String],
+) -> StoreResult<Vec<(String, String)>> {
+    const SQL: &str = concat!(
+        "select o.id, o.workflow from ",
+        orphans!(),
+        " where o.app_version = $1 and o.workflow <> all ($2) limit 20"
+    );
+    let rows = line.run(Query::new(SQL).bind(app_version).column(workflows, String::as_str)).await?;
+    rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
+}

@@ -1,0 +1,156 @@
+//! Stopping, pausing, resuming and retrying runs from outside.
+
+use super::entries::{self, Stored};
+use super::query::{Columns, json, keys};
+use super::runs::Verdict;
+use super::{Db, Open, Query, StoreResult};
+use crate::codec::Payload;
+use crate::error::Cause;
+use crate::model::{Fence, RunKey, Status};
+use crate::replay::Directives;
+
+/// Makes the rest of its transaction depend on `fence`, if there is one.
+pub(super) fn fence(fence: Option<Fence>) -> Query<'static> {
+    Query::new("select {s}.fence($1, $2, $3)").fence(fence)
+}
+
+/// Stops the run and its attached descendants, on behalf of the run `by` if given. Returns the runs concerned.
+pub(crate) async fn stop(
+    db: &Db,
+    by: Option<Fence>,
+    key: RunKey,
+    ending: Status,
+    cause: &Cause,
+    force: bool,
+) -> StoreResult<Vec<RunKey>> {
+    let stop =
+        Query::new("select {s}.stop($1, $2, $3, $4)").bind(key.0).bind(ending.as_str()).bind(json(cause)).bind(force);
+    keys(&db.run_all(&[fence(by), stop]).await?[1])
+}
+
+/// Returns false if the run has ended.
+pub(crate) async fn pause(db: &Db, by: Option<Fence>, key: RunKey) -> StoreResult<bool> {
+    const SQL: &str = "
+        update {s}.runs
+        set status = 'PAUSED', reason = coalesce(reason, 'paused on request'), owner = null, epoch = epoch + 1,
+            listening = false, wake_at = case when started_at is null then wake_at end,
+            expires_at = case when stopping is null then deadline end, slot = case slot when 2 then 2 else 0 end
+        where key = $1 and finished_at is null returning key";
+    Ok(!db.run_all(&[fence(by), Query::new(SQL).bind(key.0)]).await?[1].is_empty())
+}
+
+/// Marks the run as one whose compensations a cancel must leave to an executor.
+pub(crate) async fn mark_undoable(db: &Db, held: Fence) -> StoreResult<()> {
+    let mark = Query::new("update {s}.runs set undoable = true where key = $1").bind(held.key.0);
+    db.run_all(&[fence(Some(held)), mark]).await.map(drop)
+}
+
+/// A run as a retry, a resume or a re-run needs to know it.
+#[derive(Debug)]
+pub(crate) struct Past {
+    pub key: RunKey,
+    pub id: String,
+    pub workflow: String,
+    pub queue: String,
+    pub tenant: String,
+    pub priority: i32,
+    pub generation: i32,
+    pub input: Payload,
+    pub verdict: Verdict,
+    pub directives: Directives,
+    /// It is `PENDING` under an incarnation that has died.
+    pub orphaned: bool,
+    pub journal: Stored,
+}
+
+/// Reads a run and its journal, and keeps them as they are until `transaction` ends.
+pub(crate) async fn lock(transaction: &Open<'_>, by: Option<Fence>, id: &str) -> StoreResult<Option<Past>> {
+    const SQL: &str = "
+        select key, id, workflow, queue, tenant, priority, generation, input_codec, input, status, output_codec, output,
+               failure, directives,
+               owner is not null and not exists (select from {s}.executors where incarnation = owner) as orphaned
+        from {s}.runs where id = $1 for no key update";
+    if by.is_some() {
+        transaction.run(fence(by)).await?;
+    }
+    // Reading a long journal may take a while.
+    transaction.script("set local idle_in_transaction_session_timeout = 30000").await?;
+    let Some(row) = transaction.run(Query::new(SQL).bind(id)).await?.pop() else { return Ok(None) };
+    let key = RunKey(row.try_get("key")?);
+    Ok(Some(Past {
+        key,
+        id: row.try_get("id")?,
+        workflow: row.try_get("workflow")?,
+        queue: row.try_get("queue")?,
+        tenant: row.try_get("tenant")?,
+        priority: row.try_get("priority")?,
+        generation: row.try_get("generation")?,
+        input: Payload::from_parts(row.try_get("input_codec")?, row.try_get("input")?),
+        verdict: Verdict::from_row(&row, row.status("status")?.unwrap_or(Status::Pending))?,
+        directives: row.json("directives")?.unwrap_or_default(),
+        orphaned: row.try_get("orphaned")?,
+        journal: entries::only_journal(transaction.run(entries::load_query(&[key])).await?)?,
+    }))
+}
+
+/// Puts a locked run that has not ended back into line. With `any_version`, any app version may take it.
+pub(crate) async fn resume(
+    transaction: &Open<'_>,
+    key: RunKey,
+    directives: &Directives,
+    any_version: bool,
+) -> StoreResult<()> {
+    const SQL: &str = "
+        update {s}.runs
+        set status = 'ENQUEUED', reason = null, waiting = null, owner = null, epoch = epoch + 1, changed = {s}.xid(),
+            slot = case slot when 2 then 2 else 0 end, directives = $2,
+            app_version = case when not $3 then app_version end
+        where key = $1";
+    let directives = (!directives.is_empty()).then(|| json(directives));
+    transaction.run(Query::new(SQL).bind(key.0).bind(directives).bind(any_version)).await.map(drop)
+}
+
+/// The app version that a retried run continues under.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Under<'a> {
+    Original,
+    Version(&'a str),
+    Any,
+}
+
+/// Puts a locked run that has ended back into line, and keeps its failure for the history.
+pub(crate) async fn revive(
+    transaction: &Open<'_>,
+    key: RunKey,
+    directives: &Directives,
+    under: Under<'_>,
+) -> StoreResult<()> {
+    const SQL: &str = "
+        with noted as (
+            insert into {s}.incidents (run_key, epoch, status, executor_id, failure)
+            select key, epoch, status, executor_id, failure from {s}.runs where key = $1 on conflict do nothing)
+        update {s}.runs
+        set status = 'ENQUEUED', epoch = epoch + 1, changed = {s}.xid(), finished_at = null, failure = null,
+            output_codec = null, output = null, deadline = null, recoveries = 0, directives = $2,
+            app_version = case when $3 then app_version else $4 end
+        where key = $1";
+    let query = Query::new(SQL)
+        .bind(key.0)
+        .bind((!directives.is_empty()).then(|| json(directives)))
+        .bind(matches!(under, Under::Original))
+        .bind(if let Under::Version(version) = under { Some(version) } else { None });
+    transaction.run(query).await.map(drop)
+}
+
+/// The ids of the attached children that ended without success, or are about to.
+pub(crate) async fn failed_children(transaction: &Open<'_>, parent: RunKey) -> StoreResult<Vec<String>> {
+    const SQL: &str = "select id from {s}.runs where parent_key = $1 and not detached
+                       and (finished_at is not null and status <> 'SUCCESS' or stopping is not null) order by key + 0";
+    transaction.run(Query::new(SQL).bind(parent.0)).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()
+}
+
+/// Lets any app version take a locked run that nobody executes.
+pub(crate) async fn unpin(transaction: &Open<'_>, key: RunKey) -> StoreResult<()> {
+    const SQL: &str = "update {s}.runs set app_version = null, epoch = epoch + 1, changed = {s}.xid() where key = $1";
+    transaction.run(Query::new(SQL).bind(key.0)).await.map(drop)
+}

@@ -1,0 +1,216 @@
+//! The ways in which an executor lets go of a run. Each raises the epoch, and returns the keys that it changed.
+
+use std::time::SystemTime;
+
+use super::query::json;
+use super::runs::Verdict;
+use super::starts::NewRun;
+use super::{Db, Query, StoreResult};
+use crate::codec::Payload;
+use crate::model::{Epoch, Fence, Incarnation, RunKey, Status, Waiting};
+
+#[derive(Debug)]
+pub(crate) struct Finish {
+    pub fence: Fence,
+    pub verdict: Verdict,
+    pub parent: Option<RunKey>,
+    /// The error workflow that starts in the same transaction.
+    pub handler: Option<Box<NewRun>>,
+}
+
+/// Lets go of a run that has not ended.
+#[derive(Debug)]
+pub(crate) struct Park {
+    pub fence: Fence,
+    pub status: Status,
+    wake_at: Option<SystemTime>,
+    expires_at: Option<SystemTime>,
+    /// The last inbox row seen, if a further one should wake it.
+    heard: Option<i64>,
+    waiting: Vec<Waiting>,
+    reason: Option<String>,
+    stopping: Option<Verdict>,
+}
+
+impl Park {
+    /// Back into line, for any executor.
+    pub fn release(fence: Fence) -> Self {
+        let (status, waiting) = (Status::Enqueued, Vec::new());
+        Self { fence, status, wake_at: None, expires_at: None, heard: None, waiting, reason: None, stopping: None }
+    }
+
+    pub fn suspend(
+        fence: Fence,
+        wake_at: Option<SystemTime>,
+        expires_at: Option<SystemTime>,
+        heard: Option<i64>,
+        waiting: Vec<Waiting>,
+    ) -> Self {
+        Self { status: Status::Suspended, wake_at, expires_at, heard, waiting, ..Self::release(fence) }
+    }
+
+    pub fn pause(fence: Fence, reason: &str, waiting: Option<Waiting>) -> Self {
+        let (reason, waiting) = (Some(reason.replace('\0', "\\0")), waiting.into_iter().collect());
+        Self { status: Status::Paused, reason, waiting, ..Self::release(fence) }
+    }
+
+    /// When it will next need attention without anyone asking.
+    pub fn due(&self) -> Option<SystemTime> {
+        self.wake_at.into_iter().chain(self.expires_at).min()
+    }
+
+    /// Back into line, to run its compensations and then end with `verdict`.
+    pub fn unwind(fence: Fence, verdict: Verdict) -> Self {
+        Self { stopping: Some(verdict), ..Self::release(fence) }
+    }
+}
+
+macro_rules! end_run {
+    () => {
+        "update {s}.runs r
+         set status = u.status, output_codec = u.codec, output = u.output, failure = u.failure, owner = null,
+             epoch = r.epoch + 1, finished_at = {s}.now(), expires_at = null, slot = 0, dedupe_key = null,
+             stopping = null"
+    };
+}
+
+const FINISH: &str = concat!(
+    end_run!(),
+    " from unnest($1, $2, $3, $4, $5, $6, $7) u (key, owner, epoch, status, codec, output, failure),
+           lateral (select key from {s}.runs where key = u.key and epoch = u.epoch and owner + 0 = u.owner
+                    for no key update skip locked) held
+      where r.key = held.key returning r.key"
+);
+
+/// Also tells parents and starts error workflows. A run whose parent is locked is skipped like one that is itself.
+const FINISH_LINKED: &str = concat!(
+    "with held as materialized (
+         select u.*, own.id, own.tenant, own.app_version, own.traceparent, parent.key as parent, parent.signals
+         from unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
+              u (key, owner, epoch, status, codec, output, failure,
+                 handler_id, handler, handler_codec, handler_input, handler_trigger)
+         cross join lateral (
+             select id, tenant, app_version, traceparent, case when not detached then parent_key end as parent_key
+             from {s}.runs where key = u.key and epoch = u.epoch and owner + 0 = u.owner
+             for no key update skip locked) own
+         left join lateral (
+             select key, signals from {s}.runs where key = own.parent_key for no key update skip locked) parent on true
+         where parent.key is not null or not exists (select from {s}.runs where key = own.parent_key)
+     ), told as (
+         insert into {s}.inbox (run_key, seq, kind, topic)
+         select parent, signals + row_number() over (partition by parent order by key), 2, id
+         from held where parent is not null
+     ), woken as (
+         update {s}.runs r
+         set signals = r.signals + news.count, listening = false,
+             status = case when r.listening then 'ENQUEUED' else r.status end,
+             wake_at = case when not r.listening then r.wake_at end,
+             waiting = case when not r.listening then r.waiting end,
+             expires_at = case when r.listening then r.deadline else r.expires_at end,
+             changed = case when r.listening then {s}.xid() else r.changed end
+         from (select parent, count(*) from held where parent is not null group by parent) news
+         where r.key = news.parent
+     ), handled as (
+         insert into {s}.runs (id, workflow, input_codec, input, trigger, tenant, traceparent, status, handling, changed)
+         select handler_id, handler, handler_codec, handler_input, handler_trigger, tenant, traceparent, 'ENQUEUED',
+                true, {s}.xid()
+         from held where handler is not null on conflict (id) do nothing
+     ) ",
+    end_run!(),
+    " from held u where r.key = u.key returning r.key"
+);
+
+impl Finish {
+    pub(super) fn is_linked(&self) -> bool {
+        self.parent.is_some() || self.handler.is_some()
+    }
+}
+
+/// One statement cannot update a row twice, so no run of `runs` may be the parent of another.
+pub(super) fn finish<'a>(runs: &[&'a Finish]) -> Query<'a> {
+    let linked = runs.iter().any(|run| run.is_linked());
+    let query = Query::new(if linked { FINISH_LINKED } else { FINISH })
+        .column(runs, |run| run.fence.key.0)
+        .column(runs, |run| run.fence.owner.0)
+        .column(runs, |run| run.fence.epoch.0)
+        .column(runs, |run| run.verdict.status.as_str())
+        .column(runs, |run| run.verdict.output.as_ref().map(Payload::tag))
+        .column(runs, |run| run.verdict.output.as_ref().map(Payload::bytes))
+        .column(runs, |run| run.verdict.cause.as_ref().map(json));
+    if !linked {
+        return query;
+    }
+    let handlers = || runs.iter().map(|run| run.handler.as_deref());
+    query
+        .column(handlers(), |run| run.map(|run| run.id.as_str()))
+        .column(handlers(), |run| run.map(|run| run.workflow.as_str()))
+        .column(handlers(), |run| run.map(|run| run.input.tag()))
+        .column(handlers(), |run| run.map(|run| run.input.bytes()))
+        .column(handlers(), |run| run.map(|run| json(&run.trigger)))
+}
+
+/// A run whose inbox has grown since it last looked is enqueued instead of suspended, so no wake-up is lost.
+const PARK: &str = "
+    update {s}.runs r
+    set status = case when held.missed then 'ENQUEUED' else u.status end,
+        wake_at = case when not held.missed then u.wake_at end,
+        waiting = case when not held.missed then u.waiting end,
+        listening = u.heard is not null and not held.missed,
+        expires_at = case when coalesce(u.stopping, r.stopping) is null
+                          then least(r.deadline, case when not held.missed then u.expires_at end) end,
+        reason = u.reason, owner = null, epoch = r.epoch + 1, changed = {s}.xid(),
+        slot = case r.slot when 2 then 2 else 0 end,
+        stopping = coalesce(u.stopping, r.stopping), undoable = r.undoable or u.stopping is not null,
+        failure = coalesce(u.failure, r.failure), output_codec = coalesce(u.codec, r.output_codec),
+        output = coalesce(u.output, r.output)
+    from unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
+         u (key, owner, epoch, status, wake_at, expires_at, heard, waiting, reason, stopping, failure, codec, output),
+         lateral (select key, coalesce(signals > u.heard, false) as missed from {s}.runs
+                  where key = u.key and epoch = u.epoch and owner + 0 = u.owner for no key update skip locked) held
+    where r.key = held.key returning r.key";
+
+pub(super) fn park<'a>(runs: &[&'a Park]) -> Query<'a> {
+    let verdicts = || runs.iter().map(|run| run.stopping.as_ref());
+    Query::new(PARK)
+        .column(runs, |run| run.fence.key.0)
+        .column(runs, |run| run.fence.owner.0)
+        .column(runs, |run| run.fence.epoch.0)
+        .column(runs, |run| run.status.as_str())
+        .column(runs, |run| run.wake_at)
+        .column(runs, |run| run.expires_at)
+        .column(runs, |run| run.heard)
+        .column(runs, |run| (!run.waiting.is_empty()).then(|| json(&run.waiting)))
+        .column(runs, |run| run.reason.as_deref())
+        .column(verdicts(), |verdict| verdict.map(|verdict| verdict.status.as_str()))
+        .column(verdicts(), |verdict| verdict.and_then(|verdict| verdict.cause.as_ref()).map(json))
+        .column(verdicts(), |verdict| verdict.and_then(|verdict| verdict.output.as_ref()).map(Payload::tag))
+        .column(verdicts(), |verdict| verdict.and_then(|verdict| verdict.output.as_ref()).map(Payload::bytes))
+}
+
+/// Starts the run afresh with `input`. Its inbox keeps all but the messages `read` and the ends of its children.
+pub(crate) async fn continue_as_new(db: &Db, fence: Fence, input: &Payload, read: &[i64]) -> StoreResult<()> {
+    const RESTART: &str = "
+        update {s}.runs
+        set input_codec = $2, input = $3, generation = generation + 1, recoveries = 0, status = 'ENQUEUED',
+            owner = null, epoch = epoch + 1, changed = {s}.xid(), slot = case slot when 2 then 2 else 0 end,
+            deadline = null, expires_at = null
+        where key = $1";
+    const FORGET: &str = "
+        with journal as (delete from {s}.entries where run_key = $1),
+             keyed as (update {s}.inbox set kind = 3, codec = null, payload = null
+                       where run_key = $1 and seq = any ($2) and idempotency_key is not null)
+        delete from {s}.inbox where run_key = $1 and (kind = 2 or seq = any ($2) and idempotency_key is null)";
+    let key = fence.key.0;
+    let restart = Query::new(RESTART).bind(key).payload(input);
+    db.run_all(&[super::control::fence(Some(fence)), restart, Query::new(FORGET).bind(key).bind(read.to_vec())])
+        .await?;
+    Ok(())
+}
+
+/// The fences of all the runs that `owner` holds.
+pub(crate) async fn held_by(db: &Db, owner: Incarnation) -> StoreResult<Vec<Fence>> {
+    let rows = db.run(Query::new("select key, epoch from {s}.runs where owner = $1").bind(owner.0)).await?;
+    let read =
+        |row: &tokio_postgres::Row| Ok(Fence { key: RunKey(row.try_get(0)?), owner, epoch: Epoch(row.try_get(1)?) });
+    rows.iter().map(read).collect()
+}

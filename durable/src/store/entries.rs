@@ -1,0 +1,219 @@
+//! Writing and reading journals.
+
+use std::collections::HashMap;
+
+use tokio_postgres::Row;
+
+use super::query::{Columns, json, scalar};
+use super::{Db, Query, StoreError, StoreResult};
+use crate::codec::Payload;
+use crate::model::{Fence, RunKey};
+use crate::replay::{Adopted, Directives, Entry, OperationKind, Origin, Outcome, State};
+
+macro_rules! entry_columns {
+    () => {
+        "seq, branch, position, kind, name, token, after, state, origin, codec, payload, detail, started_at, ended_at"
+    };
+}
+
+/// `$1` to `$3` are the fences of the runs, and `$4` tells for each entry which of them it belongs to. One locked
+/// row of `held` covers all of a run's entries, so they are written all or none. Returns the keys written.
+macro_rules! append {
+    ($on_conflict:literal) => {
+        concat!(
+            "with held as materialized (
+                 select array(select case when exists (
+                     select from {s}.runs r where r.key = f.key and r.epoch = f.epoch and r.owner + 0 = f.owner
+                     for share skip locked) then f.key end
+                 from unnest($1, $2, $3) f (key, owner, epoch)) as keys
+             ), written as (
+                 insert into {s}.entries (run_key, ",
+            entry_columns!(),
+            ") select (select keys from held)[run], ",
+            entry_columns!(),
+            " from unnest($4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18) u (run, ",
+            entry_columns!(),
+            ") where (select keys from held)[run] is not null ",
+            $on_conflict,
+            ") select array_remove(keys, null) from held"
+        )
+    };
+}
+
+/// The same for a single entry, which is all that a lone run ever writes.
+const APPEND_ONE: &str = concat!(
+    "insert into {s}.entries (run_key, ",
+    entry_columns!(),
+    ") select key, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17
+     from {s}.runs where key = $1 and owner + 0 = $2 and epoch = $3 for share skip locked
+     returning array[run_key]"
+);
+
+/// Returns one array: the keys of the runs written. With `repeat`, entries that are already there are left.
+pub(super) fn append<'a>(runs: &[(Fence, &'a [Entry])], repeat: bool) -> Query<'a> {
+    if let ([(fence, [entry])], false) = (runs, repeat) {
+        return bind_entry(Query::new(APPEND_ONE).fence(Some(*fence)), entry);
+    }
+    let entries: Vec<&Entry> = runs.iter().flat_map(|(_, entries)| *entries).collect();
+    let owners = runs.iter().zip(1..).flat_map(|((_, entries), run)| std::iter::repeat_n(run, entries.len()));
+    Query::new(if repeat { append!("on conflict do nothing") } else { append!("") })
+        .column(runs, |(fence, _)| fence.key.0)
+        .column(runs, |(fence, _)| fence.owner.0)
+        .column(runs, |(fence, _)| fence.epoch.0)
+        .column(owners, |run: i32| run)
+        .column(&entries, |entry| entry.seq)
+        .column(&entries, |entry| &*entry.branch)
+        .column(&entries, |entry| entry.position)
+        .column(&entries, |entry| entry.kind as i16)
+        .column(&entries, |entry| &*entry.name)
+        .column(&entries, |entry| entry.token)
+        .column(&entries, |entry| entry.after)
+        .column(&entries, |entry| entry.outcome.state as i16)
+        .column(&entries, |entry| entry.outcome.origin as i16)
+        .column(&entries, |entry| entry.outcome.payload.as_ref().map(Payload::tag))
+        .column(&entries, |entry| entry.outcome.payload.as_ref().map(Payload::bytes))
+        .column(&entries, |entry| entry.outcome.detail.as_ref().map(json))
+        .column(&entries, |entry| entry.outcome.started_at)
+        .column(&entries, |entry| entry.outcome.ended_at)
+}
+
+/// Inserts one entry of the run `key`, whose fence the transaction has passed.
+pub(super) fn insert(key: RunKey, entry: &Entry) -> Query<'_> {
+    const SQL: &str = concat!(
+        "insert into {s}.entries (run_key, ",
+        entry_columns!(),
+        ") values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)"
+    );
+    bind_entry(Query::new(SQL).bind(key.0), entry)
+}
+
+fn bind_entry<'a>(query: Query<'a>, entry: &'a Entry) -> Query<'a> {
+    let outcome = &entry.outcome;
+    query
+        .bind(entry.seq)
+        .bind(&*entry.branch)
+        .bind(entry.position)
+        .bind(entry.kind as i16)
+        .bind(&*entry.name)
+        .bind(entry.token)
+        .bind(entry.after)
+        .bind(outcome.state as i16)
+        .bind(outcome.origin as i16)
+        .bind(outcome.payload.as_ref().map(Payload::tag))
+        .bind(outcome.payload.as_ref().map(Payload::bytes))
+        .bind(outcome.detail.as_ref().map(json))
+        .bind(outcome.started_at)
+        .bind(outcome.ended_at)
+}
+
+/// A run's stored entries, in commit order.
+#[derive(Debug, Default)]
+pub(crate) struct Stored {
+    pub current: Vec<Entry>,
+    /// Set aside by retries.
+    pub superseded: Vec<Entry>,
+}
+
+const LOAD: &str =
+    concat!("select ", entry_columns!(), ", superseded, run_key from {s}.entries where run_key = any ($1)");
+
+pub(super) fn load_query(keys: &[RunKey]) -> Query<'static> {
+    Query::new(LOAD).column(keys, |key| key.0)
+}
+
+/// The journals of `keys`. A run with no entries is left out; an unreadable entry spoils only its own run.
+pub(crate) async fn load(db: &Db, keys: &[RunKey]) -> StoreResult<HashMap<RunKey, StoreResult<Stored>>> {
+    journals(db.run(load_query(keys)).await?)
+}
+
+pub(super) fn only_journal(rows: Vec<Row>) -> StoreResult<Stored> {
+    journals(rows)?.into_values().next().unwrap_or_else(|| Ok(Stored::default()))
+}
+
+fn journals(rows: Vec<Row>) -> StoreResult<HashMap<RunKey, StoreResult<Stored>>> {
+    let mut journals = HashMap::<RunKey, StoreResult<Stored>>::new();
+    for row in rows {
+        let journal = journals.entry(RunKey(row.try_get(15)?)).or_insert_with(|| Ok(Stored::default()));
+        match (journal.as_mut(), entry(&row)) {
+            (Ok(stored), Ok(entry)) if row.try_get(14)? => stored.superseded.push(entry),
+            (Ok(stored), Ok(entry)) => stored.current.push(entry),
+            (Ok(_), Err(error)) => *journal = Err(error),
+            (Err(_), _) => {}
+        }
+    }
+    for stored in journals.values_mut().flatten() {
+        stored.current.sort_by_key(|entry| entry.seq);
+        stored.superseded.sort_by_key(|entry| entry.seq);
+    }
+    Ok(journals)
+}
+
+fn entry(row: &Row) -> StoreResult<Entry> {
+    let seq = row.try_get(0)?;
+    let unknown = |what: &str| StoreError::Unreadable(format!("journal entry {seq} has an unknown {what}"));
+    let (codec, bytes): (Option<i16>, Option<Vec<u8>>) = (row.try_get(9)?, row.try_get(10)?);
+    Ok(Entry {
+        seq,
+        branch: row.try_get::<_, &str>(1)?.into(),
+        position: row.try_get(2)?,
+        kind: OperationKind::from_code(row.try_get(3)?).ok_or_else(|| unknown("kind"))?,
+        name: row.try_get::<_, String>(4)?.into(),
+        token: row.try_get(5)?,
+        after: row.try_get(6)?,
+        outcome: Outcome {
+            state: State::from_code(row.try_get(7)?).ok_or_else(|| unknown("state"))?,
+            origin: Origin::from_code(row.try_get(8)?).ok_or_else(|| unknown("origin"))?,
+            payload: codec.zip(bytes).map(|(codec, bytes)| Payload::from_parts(codec, bytes)),
+            detail: row.json("detail")?,
+            started_at: row.try_get(12)?,
+            ended_at: row.try_get(13)?,
+        },
+    })
+}
+
+/// Makes `adopted` the run's whole journal, copied from `source` or else kept from its own, and stores the
+/// `directives` that remain. Returns false, having changed nothing, if some of them are no longer there.
+pub(crate) async fn adopt(
+    db: &Db,
+    fence: Fence,
+    source: Option<RunKey>,
+    adopted: &[Adopted],
+    directives: &Directives,
+) -> StoreResult<bool> {
+    const SET_ASIDE: &str = "update {s}.entries set superseded = true where run_key = $1 and not superseded";
+    const KEEP: &str = "
+        with kept as (
+            update {s}.entries e set superseded = false, branch = u.branch, position = u.position
+            from unnest($2, $3, $4) u (seq, branch, position) where e.run_key = $1 and e.seq = u.seq returning 1)
+        select count(*) from kept";
+    const CLEAR: &str = "delete from {s}.entries where run_key = $1";
+    const COPY: &str = concat!(
+        "with copied as (insert into {s}.entries (run_key, ",
+        entry_columns!(),
+        ") select $1, e.seq, u.branch, u.position, kind, name, token, after, state, 1, codec, payload, detail,
+                  {s}.now(), {s}.now()
+           from unnest($2, $3, $4) u (seq, branch, position),
+                lateral (select * from {s}.entries where run_key = $5 and seq = u.seq offset 0) e returning 1)
+         select count(*) from copied"
+    );
+    const DONE: &str = "update {s}.runs set directives = $2, source_key = null where key = $1";
+
+    let key = fence.key.0;
+    let transaction = db.begin().await?;
+    transaction.run(super::control::fence(Some(fence))).await?;
+    transaction.run(Query::new(if source.is_some() { CLEAR } else { SET_ASIDE }).bind(key)).await?;
+    let mut query = Query::new(if source.is_some() { COPY } else { KEEP })
+        .bind(key)
+        .column(adopted, |entry| entry.seq)
+        .column(adopted, |entry| &*entry.branch)
+        .column(adopted, |entry| entry.position);
+    if let Some(source) = source {
+        query = query.bind(source.0);
+    }
+    if scalar(&transaction.run(query).await?)? != Some(adopted.len() as i64) {
+        return Ok(false);
+    }
+    transaction.run(Query::new(DONE).bind(key).bind((!directives.is_empty()).then(|| json(directives)))).await?;
+    transaction.commit().await?;
+    Ok(true)
+}

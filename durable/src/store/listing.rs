@@ -1,0 +1,231 @@
+//! Reading runs for people: lists and histories.
+
+use std::time::SystemTime;
+
+use tokio_postgres::Row;
+
+use super::entries::{self, Stored};
+use super::query::{Argument, Columns};
+use super::runs::Verdict;
+use super::{Db, Query, StoreResult};
+use crate::codec::Payload;
+use crate::error::Cause;
+use crate::model::{Filter, Incident, RunKey, RunSummary, Status, StoredMessage, Stranded};
+
+macro_rules! summary_columns {
+    () => {
+        "r.key, r.id, r.workflow, r.status, r.queue, r.tenant, r.priority, r.app_version, r.executor_id, r.trigger,
+         r.created_at, r.started_at, r.finished_at, r.wake_at, r.deadline, r.recoveries, r.generation, r.stopping,
+         r.reason, r.waiting, r.failure, (select id from {s}.runs p where p.key = r.parent_key) as parent"
+    };
+}
+
+fn summary(row: &Row) -> StoreResult<RunSummary> {
+    let named = |column: &str| {
+        Ok::<_, tokio_postgres::Error>(row.try_get::<_, Option<String>>(column)?.filter(|name| !name.is_empty()))
+    };
+    let (id, workflow): (String, String) = (row.try_get("id")?, row.try_get("workflow")?);
+    let status = row.status("status")?.unwrap_or(Status::Pending);
+    let cause = row.json("failure").unwrap_or_else(|error| Some(Cause::msg(error.to_string())));
+    Ok(RunSummary {
+        failure: Verdict { status, output: None, cause: cause.map(Box::new) }
+            .failure(&id, &workflow)
+            .map(|failure| *failure),
+        id,
+        workflow,
+        status,
+        trigger: row.json("trigger").ok().flatten().unwrap_or_default(),
+        parent: row.try_get("parent")?,
+        queue: named("queue")?,
+        tenant: named("tenant")?,
+        priority: row.try_get("priority")?,
+        app_version: named("app_version")?,
+        executor_id: row.try_get("executor_id")?,
+        created_at: row.try_get("created_at")?,
+        started_at: row.try_get("started_at")?,
+        finished_at: row.try_get("finished_at")?,
+        wakes_at: row.try_get("wake_at")?,
+        deadline: row.try_get("deadline")?,
+        recoveries: row.try_get::<_, i32>("recoveries")?.unsigned_abs(),
+        generation: row.try_get::<_, i32>("generation")?.unsigned_abs(),
+        stopping: row.status("stopping")?,
+        pause_reason: row.try_get("reason")?,
+        waiting: row.json("waiting").ok().flatten().unwrap_or_default(),
+        stranded: None,
+    })
+}
+
+/// A `where` clause and its arguments. Only placeholders are written into the text.
+struct Conditions<'a> {
+    text: String,
+    query: Query<'a>,
+}
+
+impl<'a> Conditions<'a> {
+    /// `?` in `condition` stands for `value`.
+    fn and<T: Argument + 'a>(mut self, condition: &str, value: Option<T>) -> Self {
+        if let Some(value) = value {
+            self.query = self.query.bind(value);
+            self.text += &format!(" and {}", condition.replace('?', &format!("${}", self.query.types.len())));
+        }
+        self
+    }
+}
+
+/// The distinct values of `workflow`, found by skipping through its index.
+const WORKFLOWS: &str = "
+    with recursive names (name) as (
+        select min(workflow) from {s}.runs
+        union all
+        select (select min(workflow) from {s}.runs where workflow > name) from names where name is not null)
+    select name from names where name is not null";
+
+pub(crate) async fn workflow_names(db: &Db) -> StoreResult<Vec<String>> {
+    db.run(Query::new(WORKFLOWS)).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()
+}
+
+/// Why no live executor can take the run `r`: 0 if one can or has it, else the variant of [`Stranded`].
+const STRANDED: &str = "
+    case when r.finished_at is not null or exists (select from {s}.executors where incarnation = r.owner) then 0
+         else (select case when count(*) = 0 then 1
+                           when bool_or(r.workflow = any (workflows) and app_version = coalesce(r.app_version, app_version)) then 0
+                           when bool_or(r.workflow = any (workflows)) then 4
+                           when bool_or(exists (select from unnest(workflows) known
+                                                where strpos(known, '/') > 0 and strpos(r.workflow, '/') > 0
+                                                  and split_part(known, '/', 1) = split_part(r.workflow, '/', 1)
+                                                  and split_part(known, '::', -1) = split_part(r.workflow, '::', -1))) then 3
+                           else 2 end
+               from {s}.executors
+               where heartbeat_at + stale_timeout * interval '1 microsecond' > statement_timestamp()) end";
+
+fn with_stranded(row: &Row) -> StoreResult<RunSummary> {
+    let stranded = match row.try_get::<_, i32>("stranded")? {
+        0 => None,
+        1 => Some(Stranded::NoExecutor),
+        2 => Some(Stranded::UnknownWorkflow),
+        3 => Some(Stranded::UnknownInstance),
+        _ => Some(Stranded::UnknownVersion),
+    };
+    Ok(RunSummary { stranded, ..summary(row)? })
+}
+
+/// Up to `most` runs that match `filter` and have keys below `before`, newest first.
+///
+/// Each status or workflow asked for is read from its own stretch of an index, and the stretches are merged.
+pub(crate) async fn list(
+    db: &Db,
+    filter: &Filter,
+    before: Option<RunKey>,
+    most: i64,
+) -> StoreResult<Vec<(RunKey, RunSummary)>> {
+    let workflows = match filter.name.is_some() || filter.class.is_some() {
+        true => Some(workflow_names(db).await?.into_iter().filter(|name| filter.admits(name)).collect::<Vec<_>>()),
+        false => None,
+    };
+    let unfinished = Status::ALL.iter().filter(|status| filter.stranded && !status.is_finished());
+    let mut statuses: Vec<&str> =
+        if filter.statuses.is_empty() { unfinished.collect::<Vec<_>>() } else { filter.statuses.iter().collect() }
+            .into_iter()
+            .map(|status| status.as_str())
+            .collect();
+    statuses.sort_unstable();
+    statuses.dedup();
+    // Most runs succeed, so any other status narrows the search more than a name does.
+    let by_status = !statuses.is_empty() && (workflows.is_none() || !statuses.contains(&"SUCCESS"));
+    let (stretch, stretches) = match &workflows {
+        _ if by_status => ("r.status = stretch", statuses.iter().map(|&status| status.to_owned()).collect()),
+        Some(workflows) => ("r.workflow = stretch", workflows.clone()),
+        None => ("true", vec![String::new()]),
+    };
+    let indexed = stretch != "true" || filter.queue.is_some() || filter.tenant.is_some() || filter.parent.is_some();
+    let key = if indexed || filter.id_prefix.is_some() { "r.key + 0" } else { "r.key" };
+
+    let conditions = Conditions { text: stretch.into(), query: Query::new("").bind(stretches).bind(most) }
+        .and(&format!("{key} < ?"), before.map(|key| key.0))
+        .and("r.status || '' = any (?)", Some(statuses).filter(|statuses| !by_status && !statuses.is_empty()))
+        .and("r.workflow || '' = any (?)", workflows.filter(|_| by_status))
+        .and("r.queue = ? and r.queue <> ''", filter.queue.as_deref())
+        .and("r.tenant = ? and r.tenant <> ''", filter.tenant.as_deref())
+        .and("r.app_version = ?", filter.app_version.as_deref())
+        .and("r.parent_key = (select key from {s}.runs where id = ?)", filter.parent.as_deref())
+        .and("r.id >= ? and r.id < ? || chr(1114111)", filter.id_prefix.as_deref())
+        .and("r.created_at >= ?", filter.created_after)
+        .and("r.created_at < ?", filter.created_before)
+        .and(&format!("({STRANDED} > 0) = ?"), filter.stranded.then_some(true));
+    let Conditions { text, mut query } = conditions;
+    query.sql = format!(
+        "select {}, {STRANDED} as stranded
+         from (select r.* from unnest($1) stretch,
+                    lateral (select * from {{s}}.runs r where {text} order by {key} desc limit $2) r
+               order by r.key desc limit $2) r
+         order by r.key desc",
+        summary_columns!()
+    )
+    .into();
+    db.run(query).await?.iter().map(|row| Ok((RunKey(row.try_get("key")?), with_stranded(row)?))).collect()
+}
+
+pub(crate) async fn summarize(db: &Db, id: &str) -> StoreResult<Option<RunSummary>> {
+    let sql = format!("select {}, {STRANDED} as stranded from {{s}}.runs r where r.id = $1", summary_columns!());
+    db.run(Query::new(sql).bind(id)).await?.first().map(with_stranded).transpose()
+}
+
+/// Everything stored about one run, as of one moment.
+pub(crate) struct Dossier {
+    pub summary: RunSummary,
+    pub input: Payload,
+    pub output: Option<Payload>,
+    pub journal: Stored,
+    pub children: Vec<RunSummary>,
+    pub incidents: Vec<Incident>,
+    pub messages: Vec<(i64, StoredMessage)>,
+}
+
+pub(crate) async fn dossier(db: &Db, id: &str) -> StoreResult<Option<Dossier>> {
+    const CHILDREN: &str =
+        concat!("select ", summary_columns!(), " from {s}.runs r where r.parent_key = $1 order by r.key + 0");
+    const INCIDENTS: &str =
+        "select at, status, executor_id, failure from {s}.incidents where run_key = $1 order by epoch";
+    const MESSAGES: &str = "select seq, topic, sent_at, codec, payload, rejected from {s}.inbox
+                            where run_key = $1 and kind in (0, 1) order by seq";
+    let Some(found) = super::runs::find(db, id).await? else { return Ok(None) };
+    let run = format!(
+        "select {}, {STRANDED} as stranded, r.input_codec, r.input, r.output_codec, r.output from {{s}}.runs r where r.key = $1",
+        summary_columns!()
+    );
+    let of_run = |sql: &'static str| Query::new(sql).bind(found.key.0);
+    let queries = [
+        Query::new(run).bind(found.key.0),
+        entries::load_query(&[found.key]),
+        of_run(CHILDREN),
+        of_run(INCIDENTS),
+        of_run(MESSAGES),
+    ];
+    let Ok([run, journal, children, incidents, messages]) = <[Vec<Row>; 5]>::try_from(db.snapshot(&queries).await?)
+    else {
+        return Ok(None);
+    };
+    let Some(run) = run.first() else { return Ok(None) };
+    let own = with_stranded(run)?;
+    let incident = |row: &Row| {
+        let status = row.status("status")?.unwrap_or(Status::Pending);
+        let verdict = Verdict { status, output: None, cause: row.json("failure")?.map(Box::new) };
+        let failure = verdict.failure(&own.id, &own.workflow).map(|failure| *failure);
+        Ok(Incident { at: row.try_get("at")?, executor_id: row.try_get("executor_id")?, failure })
+    };
+    let message = |row: &Row| {
+        let (topic, sent_at): (&str, SystemTime) = (row.try_get("topic")?, row.try_get("sent_at")?);
+        let (topic, key) = topic.split_once('\u{1f}').map_or((topic, None), |(name, key)| (name, Some(key.to_owned())));
+        let (payload, rejected) = (row.payload("codec", "payload")?, row.try_get("rejected")?);
+        Ok((row.try_get("seq")?, StoredMessage { topic: topic.to_owned(), key, sent_at, payload, rejected }))
+    };
+    Ok(Some(Dossier {
+        input: Payload::from_parts(run.try_get("input_codec")?, run.try_get("input")?),
+        output: run.payload("output_codec", "output")?,
+        journal: entries::only_journal(journal)?,
+        children: children.iter().map(summary).collect::<StoreResult<_>>()?,
+        incidents: incidents.iter().map(incident).collect::<StoreResult<_>>()?,
+        messages: messages.iter().map(message).collect::<StoreResult<_>>()?,
+        summary: own,
+    }))
+}

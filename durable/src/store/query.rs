@@ -1,0 +1,130 @@
+//! A statement with typed arguments, so that it can run with or without being prepared.
+
+use std::borrow::Cow;
+use std::time::SystemTime;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{GenericClient, Row};
+
+use super::{Schema, StoreResult};
+use crate::codec::Payload;
+use crate::model::Fence;
+
+pub(crate) struct Query<'a> {
+    pub(super) sql: Cow<'static, str>,
+    values: Vec<Box<dyn ToSql + Send + Sync + 'a>>,
+    pub(super) types: Vec<Type>,
+}
+
+pub(crate) trait Argument: ToSql + Send + Sync {
+    const TYPE: Type;
+    const ARRAY: Type = Type::ANYARRAY;
+}
+
+macro_rules! arguments {
+    ($($rust:ty => $sql:ident, $array:ident;)*) => {$(
+        impl Argument for $rust {
+            const TYPE: Type = Type::$sql;
+            const ARRAY: Type = Type::$array;
+        }
+    )*};
+}
+
+arguments! {
+    bool => BOOL, BOOL_ARRAY;
+    i16 => INT2, INT2_ARRAY;
+    i32 => INT4, INT4_ARRAY;
+    i64 => INT8, INT8_ARRAY;
+    &str => TEXT, TEXT_ARRAY;
+    String => TEXT, TEXT_ARRAY;
+    &[u8] => BYTEA, BYTEA_ARRAY;
+    SystemTime => TIMESTAMPTZ, TIMESTAMPTZ_ARRAY;
+}
+
+impl<T: Argument> Argument for Option<T> {
+    const TYPE: Type = T::TYPE;
+    const ARRAY: Type = T::ARRAY;
+}
+
+impl<T: Argument> Argument for Vec<T> {
+    const TYPE: Type = T::ARRAY;
+}
+
+impl<'a> Query<'a> {
+    /// `{s}` in `sql` stands for the schema.
+    pub fn new(sql: impl Into<Cow<'static, str>>) -> Self {
+        Self { sql: sql.into(), values: Vec::new(), types: Vec::new() }
+    }
+
+    /// Adds the next `$n`.
+    pub fn bind<T: Argument + 'a>(mut self, value: T) -> Self {
+        self.values.push(Box::new(value));
+        self.types.push(T::TYPE);
+        self
+    }
+
+    /// Adds an array with one value from each of `rows`.
+    pub fn column<R, T: Argument + 'a>(self, rows: impl IntoIterator<Item = R>, pick: impl FnMut(R) -> T) -> Self {
+        self.bind(rows.into_iter().map(pick).collect::<Vec<T>>())
+    }
+
+    /// Adds the key, the owner and the epoch, or three nulls.
+    pub fn fence(self, fence: Option<Fence>) -> Self {
+        self.bind(fence.map(|f| f.key.0)).bind(fence.map(|f| f.owner.0)).bind(fence.map(|f| f.epoch.0))
+    }
+
+    /// Adds the codec and the bytes.
+    pub fn payload(self, payload: &'a Payload) -> Self {
+        self.bind(payload.tag()).bind(payload.bytes())
+    }
+
+    pub(super) fn values(&self) -> impl ExactSizeIterator<Item = &(dyn ToSql + Sync)> {
+        self.values.iter().map(|value| &**value as _)
+    }
+
+    /// Runs it as it is, with no named statement and in whatever transaction `client` is in.
+    pub(super) async fn run_on(&self, client: &impl GenericClient, schema: &Schema) -> StoreResult<Vec<Row>> {
+        let arguments: Vec<_> = self.values().zip(self.types.iter().cloned()).collect();
+        Ok(client.query_typed(&schema.render(&self.sql), &arguments).await?)
+    }
+}
+
+/// The engine's own records hold only strings, numbers and JSON, which always serialize.
+pub(super) fn json(record: &impl Serialize) -> String {
+    serde_json::to_string(record).expect("an engine record is valid JSON")
+}
+
+/// Reads the columns that every subject has.
+pub(super) trait Columns {
+    fn json<T: DeserializeOwned>(&self, column: &str) -> StoreResult<Option<T>>;
+    fn payload(&self, codec: &str, bytes: &str) -> StoreResult<Option<Payload>>;
+    fn status(&self, column: &str) -> StoreResult<Option<crate::Status>>;
+}
+
+impl Columns for Row {
+    fn json<T: DeserializeOwned>(&self, column: &str) -> StoreResult<Option<T>> {
+        Ok(self.try_get::<_, Option<&str>>(column)?.map(serde_json::from_str).transpose()?)
+    }
+
+    fn payload(&self, codec: &str, bytes: &str) -> StoreResult<Option<Payload>> {
+        let (codec, bytes): (Option<i16>, Option<Vec<u8>>) = (self.try_get(codec)?, self.try_get(bytes)?);
+        Ok(codec.zip(bytes).map(|(codec, bytes)| Payload::from_parts(codec, bytes)))
+    }
+
+    fn status(&self, column: &str) -> StoreResult<Option<crate::Status>> {
+        let status = self.try_get::<_, Option<&str>>(column)?.map(str::parse).transpose();
+        status.map_err(|error: crate::EngineError| super::StoreError::Unreadable(error.to_string()))
+    }
+}
+
+/// The first column of the first row, if there is one.
+pub(super) fn scalar<'r, T: tokio_postgres::types::FromSql<'r>>(rows: &'r [Row]) -> StoreResult<Option<T>> {
+    Ok(rows.first().map(|row| row.try_get::<_, Option<T>>(0)).transpose()?.flatten())
+}
+
+/// The first column of every row, as keys.
+pub(super) fn keys(rows: &[Row]) -> StoreResult<Vec<crate::model::RunKey>> {
+    rows.iter().map(|row| Ok(crate::model::RunKey(row.try_get(0)?))).collect()
+}

@@ -1,0 +1,212 @@
+//! Reading runs: to execute them, and to learn how they ended.
+
+use std::time::SystemTime;
+
+use tokio_postgres::Row;
+
+use super::query::Columns;
+use super::{Db, Query, StoreError, StoreResult};
+use crate::codec::Payload;
+use crate::error::{Cause, Failure};
+use crate::model::{Epoch, Fence, Incarnation, RunKey, Status, Trigger};
+use crate::replay::Directives;
+
+/// What stays the same while an executor holds a run.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct RunFacts {
+    pub fence: Fence,
+    pub id: String,
+    pub workflow: String,
+    pub queue: String,
+    pub tenant: String,
+    pub trigger: Trigger,
+    pub generation: i32,
+    pub depth: u32,
+    pub handling: bool,
+    /// The parent that is told of the run's end.
+    pub reports_to: Option<RunKey>,
+    pub deadline: Option<SystemTime>,
+    pub created_at: Option<SystemTime>,
+    /// It counts against a limit.
+    pub holds_slot: bool,
+}
+
+/// A run that this executor has just come to own.
+#[derive(Debug)]
+pub(crate) struct Claimed {
+    pub facts: RunFacts,
+    pub input: Payload,
+    pub directives: Directives,
+    pub source: Option<RunKey>,
+    pub traceparent: Option<String>,
+    /// Nobody has executed it before.
+    pub first: bool,
+    pub recoveries: u32,
+    pub undoable: bool,
+    pub stopping: Option<Box<Verdict>>,
+}
+
+/// How a run ends.
+#[derive(Clone, Debug)]
+pub(crate) struct Verdict {
+    pub status: Status,
+    /// The value, or the error if the workflow returned one of its own type.
+    pub output: Option<Payload>,
+    pub cause: Option<Box<Cause>>,
+}
+
+/// A run as one who awaits it sees it.
+#[derive(Clone, Debug)]
+pub(crate) struct Seen {
+    pub key: RunKey,
+    pub status: Status,
+    pub output: Option<Payload>,
+    /// Present if it ended without success.
+    pub failure: Option<Box<Failure>>,
+}
+
+impl Verdict {
+    pub fn failed(status: Status, cause: Cause) -> Self {
+        Self { status, output: None, cause: Some(Box::new(cause)) }
+    }
+
+    pub fn failure(&self, id: &str, workflow: &str) -> Option<Box<Failure>> {
+        (self.status.is_finished() && self.status != Status::Success).then(|| {
+            let cause = self.cause.as_deref().cloned().unwrap_or_else(|| Cause::msg("no cause was recorded"));
+            Box::new(cause.into_failure(id, workflow, self.status))
+        })
+    }
+
+    pub fn seen(self, key: RunKey, id: &str, workflow: &str) -> Seen {
+        Seen { key, status: self.status, failure: self.failure(id, workflow), output: self.output }
+    }
+
+    /// A failure that cannot be read must not hide that the run ended.
+    pub(super) fn from_row(row: &Row, status: Status) -> StoreResult<Self> {
+        let cause = row.json("failure").unwrap_or_else(|error| Some(Cause::msg(error.to_string())));
+        Ok(Self { status, output: row.payload("output_codec", "output")?, cause: cause.map(Box::new) })
+    }
+}
+
+/// The columns of `r` that [`Claimed::from_row`] reads, apart from `first`.
+macro_rules! claimed_columns {
+    () => {
+        "r.key, r.owner, r.epoch, r.id, r.workflow, r.queue, r.tenant, r.trigger, r.generation, r.depth, r.handling,
+         case when not r.detached then r.parent_key end as reports_to, r.deadline, r.created_at, r.slot,
+         r.input_codec, r.input, r.directives, r.source_key, r.traceparent, r.recoveries, r.undoable, r.stopping,
+         r.failure, r.output_codec, r.output"
+    };
+}
+pub(super) use claimed_columns;
+
+/// A claimed row, or the fence with which to set it aside if it cannot be read.
+pub(crate) type ClaimedRow = Result<Claimed, (Fence, StoreError)>;
+
+impl Claimed {
+    pub(super) fn from_rows(rows: &[Row]) -> StoreResult<Vec<ClaimedRow>> {
+        let read = |row: &Row| {
+            let fence = Fence {
+                key: RunKey(row.try_get(0)?),
+                owner: Incarnation(row.try_get(1)?),
+                epoch: Epoch(row.try_get(2)?),
+            };
+            Ok(Self::from_row(row, fence).map_err(|error| (fence, error)))
+        };
+        rows.iter().map(read).collect()
+    }
+
+    fn from_row(row: &Row, fence: Fence) -> StoreResult<Self> {
+        let facts = RunFacts {
+            fence,
+            id: row.try_get("id")?,
+            workflow: row.try_get("workflow")?,
+            queue: row.try_get("queue")?,
+            tenant: row.try_get("tenant")?,
+            trigger: row.json("trigger")?.unwrap_or_default(),
+            generation: row.try_get("generation")?,
+            depth: row.try_get::<_, i32>("depth")?.unsigned_abs(),
+            handling: row.try_get("handling")?,
+            reports_to: row.try_get::<_, Option<i64>>("reports_to")?.map(RunKey),
+            deadline: row.try_get("deadline")?,
+            created_at: row.try_get("created_at")?,
+            holds_slot: row.try_get::<_, i16>("slot")? > 0,
+        };
+        Ok(Self {
+            facts,
+            input: Payload::from_parts(row.try_get("input_codec")?, row.try_get("input")?),
+            directives: row.json("directives")?.unwrap_or_default(),
+            source: row.try_get::<_, Option<i64>>("source_key")?.map(RunKey),
+            traceparent: row.try_get("traceparent")?,
+            first: row.try_get("first")?,
+            recoveries: row.try_get::<_, i32>("recoveries")?.unsigned_abs(),
+            undoable: row.try_get("undoable")?,
+            stopping: row.status("stopping")?.map(|status| Verdict::from_row(row, status)).transpose()?.map(Box::new),
+        })
+    }
+}
+
+impl Seen {
+    pub(super) fn from_row(row: &Row) -> StoreResult<Self> {
+        let status = row.status("status")?.unwrap_or(Status::Pending);
+        let (key, id, workflow) = (RunKey(row.try_get("key")?), row.try_get("id")?, row.try_get("workflow")?);
+        Ok(Verdict::from_row(row, status)?.seen(key, id, workflow))
+    }
+}
+
+/// Who a run is, without its payloads.
+#[derive(Debug)]
+pub(crate) struct Found {
+    pub key: RunKey,
+    pub workflow: String,
+    pub status: Status,
+    pub reports_to: Option<RunKey>,
+}
+
+pub(crate) async fn find(db: &Db, id: &str) -> StoreResult<Option<Found>> {
+    const SQL: &str =
+        "select key, workflow, status, case when not detached then parent_key end from {s}.runs where id = $1";
+    let read = |row: &Row| {
+        Ok(Found {
+            key: RunKey(row.try_get(0)?),
+            workflow: row.try_get(1)?,
+            status: row.status("status")?.unwrap_or(Status::Pending),
+            reports_to: row.try_get::<_, Option<i64>>(3)?.map(RunKey),
+        })
+    };
+    db.run(Query::new(SQL).bind(id)).await?.first().map(read).transpose()
+}
+
+pub(crate) async fn see(db: &Db, id: &str) -> StoreResult<Option<Seen>> {
+    const SQL: &str = "select key, id, workflow, status, output_codec, output, failure from {s}.runs where id = $1";
+    db.run(Query::new(SQL).bind(id)).await?.first().map(Seen::from_row).transpose()
+}
+
+/// Those of `keys` that have ended or are paused; `None` for one that is gone.
+pub(crate) async fn settled(db: &Db, keys: &[RunKey]) -> StoreResult<Vec<(RunKey, Option<Seen>)>> {
+    const SQL: &str = "
+        select u.key, r.id, r.workflow, r.status, r.output_codec, r.output, r.failure
+        from unnest($1) u (key) left join lateral (select * from {s}.runs where key = u.key offset 0) r on true
+        where r.id is null or r.status not in ('ENQUEUED', 'PENDING', 'SUSPENDED')";
+    let read = |row: &Row| {
+        let exists = row.try_get::<_, Option<&str>>("id")?.is_some();
+        Ok((RunKey(row.try_get(0)?), exists.then(|| Seen::from_row(row)).transpose()?))
+    };
+    db.run(Query::new(SQL).column(keys, |key| key.0)).await?.iter().map(read).collect()
+}
+
+/// The present epoch and the latest inbox number of each of `keys` that exists.
+pub(crate) async fn counters(db: &Db, keys: &[RunKey]) -> StoreResult<Vec<(RunKey, Epoch, i64)>> {
+    const SQL: &str = "select key, epoch, signals from {s}.runs where key = any ($1)";
+    let rows = db.run(Query::new(SQL).column(keys, |key| key.0)).await?;
+    rows.iter().map(|row| Ok((RunKey(row.try_get(0)?), Epoch(row.try_get(1)?), row.try_get(2)?))).collect()
+}
+
+pub(crate) async fn is_held(db: &Db, fence: Fence) -> StoreResult<bool> {
+    const SQL: &str = "select 1 from {s}.runs where key = $1 and owner + 0 = $2 and epoch = $3";
+    Ok(!db.run(Query::new(SQL).fence(Some(fence))).await?.is_empty())
+}
+
+pub(crate) async fn now(db: &Db) -> StoreResult<SystemTime> {
+    let now = super::query::scalar(&db.run(Query::new("select {s}.now()")).await?)?;
+    now.ok_or_else(|| StoreError::Unreadable("the clock is null".into()))
+}

@@ -1,0 +1,202 @@
+//! Creating runs.
+
+use std::time::Duration;
+
+use tokio_postgres::{GenericClient, Row};
+
+use super::query::json;
+use super::{Db, Query, Schema, StoreError, StoreResult};
+use crate::codec::Payload;
+use crate::model::time::micros;
+use crate::model::{Fence, Incarnation, RunKey, Trigger};
+use crate::replay::Directives;
+
+#[derive(Clone, Debug)]
+pub(crate) struct NewRun {
+    pub id: String,
+    pub workflow: String,
+    pub input: Payload,
+    pub options: Options,
+    pub trigger: Trigger,
+    /// The run is only created while this fence holds.
+    pub parent: Option<Fence>,
+    pub source: Option<RunKey>,
+    /// A re-run starts at its source's, from which tokens derive.
+    pub generation: i32,
+    pub depth: u32,
+    pub handling: bool,
+    pub undoable: bool,
+    pub traceparent: Option<String>,
+    /// Who executes it at once; with `None` it is enqueued.
+    pub owner: Option<Incarnation>,
+}
+
+/// What a caller can say about a run.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Options {
+    pub queue: Option<String>,
+    pub tenant: Option<String>,
+    pub priority: i32,
+    pub delay: Option<Duration>,
+    pub timeout: Option<Duration>,
+    pub detached: bool,
+    pub dedupe: Option<Dedupe>,
+    pub directives: Directives,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Dedupe {
+    pub key: String,
+    pub debounce: bool,
+}
+
+/// The labels that an executor puts on the runs that it owns.
+#[derive(Clone, Debug)]
+pub(crate) struct Labels {
+    pub executor_id: String,
+    pub app_version: String,
+}
+
+impl NewRun {
+    pub fn new(id: String, workflow: String, input: Payload, options: Options) -> Self {
+        Self {
+            id,
+            workflow,
+            input,
+            options,
+            trigger: Trigger::Call,
+            parent: None,
+            source: None,
+            generation: 0,
+            depth: 0,
+            handling: false,
+            undoable: false,
+            traceparent: None,
+            owner: None,
+        }
+    }
+
+    fn directives(&self) -> Option<String> {
+        (!self.options.directives.is_empty()).then(|| json(&self.options.directives))
+    }
+
+    /// Whether it needs none of the columns that [`insert`]'s short statement leaves at their defaults.
+    fn is_plain(&self) -> bool {
+        let Options { tenant, priority, delay, timeout, directives, .. } = &self.options;
+        let options =
+            tenant.is_none() && *priority == 0 && delay.is_none() && timeout.is_none() && directives.is_empty();
+        options && self.trigger == Trigger::Call && !self.handling && !self.undoable && self.traceparent.is_none()
+    }
+}
+
+const INSERT_PLAIN: &str = "
+    insert into {s}.runs (id, workflow, input_codec, input, queue, owner, status, epoch, executor_id, app_version,
+                          started_at, changed)
+    select id, workflow, codec, input, queue, owner, case when owner is null then 'ENQUEUED' else 'PENDING' end,
+           (owner is not null)::integer, case when owner is not null then $1 end,
+           case when owner is not null then $2 end, case when owner is not null then {s}.now() end,
+           case when owner is null then {s}.xid() end
+    from unnest($3, $4, $5, $6, $7, $8) u (id, workflow, codec, input, queue, owner)
+    on conflict (id) do nothing
+    returning id, key, deadline";
+
+const INSERT: &str = "
+    insert into {s}.runs (id, workflow, input_codec, input, queue, owner, status, epoch, executor_id, app_version,
+                          started_at, changed, tenant, priority, wake_at, timeout, deadline, expires_at, trigger,
+                          directives, traceparent, source_key, depth, detached, handling, undoable, parent_key,
+                          generation)
+    select id, workflow, codec, input, queue, owner, case when owner is null then 'ENQUEUED' else 'PENDING' end,
+           (owner is not null)::integer, case when owner is not null then $1 end,
+           case when owner is not null then $2 end, started_at, case when owner is null then {s}.xid() end,
+           tenant, priority, {s}.now() + delay * interval '1 microsecond', timeout,
+           started_at + timeout * interval '1 microsecond', started_at + timeout * interval '1 microsecond', trigger,
+           directives, traceparent, source, depth, detached, handling, undoable, parent, generation
+    from unnest($3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23, $24)
+         u (id, workflow, codec, input, queue, owner, tenant, priority, delay, timeout, trigger, directives,
+            traceparent, source, depth, detached, handling, undoable, parent, parent_owner, parent_epoch,
+            generation),
+         lateral (select case when owner is not null then {s}.now() end) t (started_at)
+    where parent is null or exists (
+        select from {s}.runs p where p.key = u.parent and p.epoch = u.parent_epoch and p.owner + 0 = u.parent_owner
+        for share skip locked)
+    on conflict (id) do nothing
+    returning id, key, deadline";
+
+/// Returns (id, key, deadline) for the runs created. It leaves out taken ids, and children of locked or lost parents.
+pub(super) fn insert<'a>(labels: &'a Labels, runs: &[&'a NewRun]) -> Query<'a> {
+    let plain = runs.iter().all(|run| run.is_plain());
+    let query = Query::new(if plain { INSERT_PLAIN } else { INSERT })
+        .bind(labels.executor_id.as_str())
+        .bind(labels.app_version.as_str())
+        .column(runs, |run| run.id.as_str())
+        .column(runs, |run| run.workflow.as_str())
+        .column(runs, |run| run.input.tag())
+        .column(runs, |run| run.input.bytes())
+        .column(runs, |run| run.options.queue.as_deref().unwrap_or(""))
+        .column(runs, |run| run.owner.map(|owner| owner.0));
+    if plain {
+        return query;
+    }
+    query
+        .column(runs, |run| run.options.tenant.as_deref().unwrap_or(""))
+        .column(runs, |run| run.options.priority)
+        .column(runs, |run| run.options.delay.map(micros))
+        .column(runs, |run| run.options.timeout.map(micros))
+        .column(runs, |run| (run.trigger != Trigger::Call).then(|| json(&run.trigger)))
+        .column(runs, |run| run.directives())
+        .column(runs, |run| run.traceparent.as_deref())
+        .column(runs, |run| run.source.map(|source| source.0))
+        .column(runs, |run| run.depth as i32)
+        .column(runs, |run| run.options.detached)
+        .column(runs, |run| run.handling)
+        .column(runs, |run| run.undoable)
+        .column(runs, |run| run.parent.map(|parent| parent.key.0))
+        .column(runs, |run| run.parent.map(|parent| parent.owner.0))
+        .column(runs, |run| run.parent.map(|parent| parent.epoch.0))
+        .column(runs, |run| run.generation)
+}
+
+/// The run that a call of `enqueue` created or found.
+#[derive(Debug)]
+pub(crate) struct Enqueued {
+    pub key: RunKey,
+    pub id: String,
+    pub workflow: String,
+}
+
+fn enqueue_query(run: &NewRun) -> Query<'_> {
+    let options = &run.options;
+    let dedupe =
+        options.dedupe.as_ref().map(|dedupe| format!("{}{}", if dedupe.debounce { 'b' } else { 'd' }, dedupe.key));
+    Query::new("select * from {s}.enqueue($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)")
+        .bind(run.id.as_str())
+        .bind(run.workflow.as_str())
+        .payload(&run.input)
+        .bind(options.queue.as_deref().unwrap_or(""))
+        .bind(options.tenant.as_deref().unwrap_or(""))
+        .bind(options.priority)
+        .bind(options.delay.map(micros))
+        .bind(options.timeout.map(micros))
+        .bind(dedupe)
+        .bind(run.directives())
+        .bind(run.traceparent.as_deref())
+        .bind(run.handling)
+}
+
+fn enqueued(rows: &[Row]) -> StoreResult<Enqueued> {
+    let row = rows.first().ok_or_else(|| StoreError::Unreadable("enqueue returned no run".into()))?;
+    Ok(Enqueued { key: RunKey(row.try_get(0)?), id: row.try_get(1)?, workflow: row.try_get(2)? })
+}
+
+/// Enqueues a run that has a deduplication key. Since callers share it, it is nobody's child.
+pub(crate) async fn enqueue(db: &Db, run: &NewRun) -> StoreResult<Enqueued> {
+    let rows = db.run_all(&[super::control::fence(run.parent), enqueue_query(run)]).await?;
+    enqueued(&rows[1])
+}
+
+/// Enqueues a run in the caller's transaction.
+pub(crate) async fn enqueue_in(client: &impl GenericClient, schema: &Schema, run: &NewRun) -> StoreResult<Enqueued> {
+    let run = enqueued(&enqueue_query(run).run_on(client, schema).await?)?;
+    super::hints::notify("w".into()).run_on(client, schema).await?;
+    Ok(run)
+}

@@ -1,0 +1,123 @@
+//! Turns the writes that have gathered into a few statements, and the rows that come back into an answer for each.
+
+use std::collections::{HashMap, HashSet};
+use std::time::SystemTime;
+
+use tokio_postgres::Row;
+
+use crate::codec::Payload;
+use crate::model::{Fence, RunKey};
+use crate::replay::Entry;
+use crate::store::endings::{self, Finish, Park};
+use crate::store::query::scalar;
+use crate::store::starts::{self, Labels, NewRun};
+use crate::store::{Query, StoreResult, entries};
+
+#[derive(Debug)]
+pub(super) enum Job {
+    Start(Box<NewRun>),
+    Append(Fence, Vec<Entry>),
+    Finish(Box<Finish>),
+    Park(Box<Park>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Answer {
+    Done,
+    Created {
+        key: RunKey,
+        deadline: Option<SystemTime>,
+    },
+    /// Its row was locked or has changed hands, or its id is taken.
+    Skipped,
+    BatchFailed,
+}
+
+impl Job {
+    /// In rows and bytes.
+    pub fn size(&self) -> (usize, usize) {
+        match self {
+            Self::Start(run) => (1, run.input.size()),
+            Self::Append(_, entries) => (entries.len(), entries.iter().map(|entry| entry.outcome.weight()).sum()),
+            Self::Finish(finish) => (1, finish.verdict.output.as_ref().map_or(0, Payload::size)),
+            Self::Park(_) => (1, 0),
+        }
+    }
+}
+
+/// Jobs by statement, each with its place among the answers.
+#[derive(Default)]
+pub(super) struct Batch<'a> {
+    len: usize,
+    starts: Vec<(usize, &'a NewRun)>,
+    appends: Vec<(usize, (Fence, &'a [Entry]))>,
+    finishes: Vec<(usize, &'a Finish)>,
+    parks: Vec<(usize, &'a Park)>,
+}
+
+impl<'a> Batch<'a> {
+    /// A job that cannot share a statement with an earlier one is left out, and so is answered as skipped.
+    pub fn new(jobs: impl IntoIterator<Item = &'a Job>) -> Self {
+        let mut batch = Self::default();
+        let (mut ids, mut written) = (HashSet::new(), HashSet::new());
+        for job in jobs {
+            let place = batch.len;
+            batch.len += 1;
+            match job {
+                Job::Start(run) if ids.insert(&run.id) => batch.starts.push((place, run)),
+                // Two owners of one run can meet here, if this executor has recovered a run of its earlier self.
+                Job::Append(fence, entries) if written.insert(fence.key) => {
+                    batch.appends.push((place, (*fence, entries)))
+                }
+                Job::Finish(finish) if written.insert(finish.fence.key) => batch.finishes.push((place, finish)),
+                Job::Park(park) if written.insert(park.fence.key) => batch.parks.push((place, park)),
+                _ => {}
+            }
+        }
+        let parents: HashSet<RunKey> = batch.finishes.iter().filter_map(|(_, finish)| finish.parent).collect();
+        batch.finishes.retain(|(_, finish)| !parents.contains(&finish.fence.key));
+        batch
+    }
+
+    /// With `repeat`, a write that has committed before is answered as done.
+    pub fn queries(&self, labels: &'a Labels, repeat: bool) -> Vec<Query<'a>> {
+        fn jobs<T: Copy>(placed: &[(usize, T)]) -> Option<Vec<T>> {
+            (!placed.is_empty()).then(|| placed.iter().map(|(_, job)| *job).collect())
+        }
+        let queries = [
+            jobs(&self.starts).map(|runs| starts::insert(labels, &runs)),
+            jobs(&self.appends).map(|runs| entries::append(&runs, repeat)),
+            jobs(&self.finishes).map(|runs| endings::finish(&runs)),
+            jobs(&self.parks).map(|runs| endings::park(&runs)),
+        ];
+        queries.into_iter().flatten().collect()
+    }
+
+    pub fn answers(&self, results: &[Vec<Row>]) -> StoreResult<Vec<Answer>> {
+        let mut answers = vec![Answer::Skipped; self.len];
+        let mut results = results.iter().map(Vec::as_slice);
+        let mut rows_of = |jobs: usize| if jobs == 0 { &[][..] } else { results.next().unwrap_or_default() };
+
+        let mut created = HashMap::<&str, Answer>::new();
+        for row in rows_of(self.starts.len()) {
+            created
+                .insert(row.try_get(0)?, Answer::Created { key: RunKey(row.try_get(1)?), deadline: row.try_get(2)? });
+        }
+        for (place, run) in &self.starts {
+            answers[*place] = created.get(run.id.as_str()).copied().unwrap_or(Answer::Skipped);
+        }
+
+        let mut done: Vec<i64> = scalar(rows_of(self.appends.len()))?.unwrap_or_default();
+        for row in rows_of(self.finishes.len()).iter().chain(rows_of(self.parks.len())) {
+            done.push(row.try_get(0)?);
+        }
+        done.sort_unstable();
+        let fenced = (self.appends.iter().map(|(place, (fence, _))| (place, fence.key)))
+            .chain(self.finishes.iter().map(|(place, finish)| (place, finish.fence.key)))
+            .chain(self.parks.iter().map(|(place, park)| (place, park.fence.key)));
+        for (place, _) in fenced.filter(|(_, key)| done.binary_search(&key.0).is_ok()) {
+            answers[*place] = Answer::Done;
+        }
+        Ok(answers)
+    }
+}
