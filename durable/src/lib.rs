@@ -1,6 +1,80 @@
 //! Durable execution on Postgres.
+//!
+//! Put [`#[workflow]`](workflow) and [`#[step]`](step) on ordinary async functions. Each step's output is committed
+//! before the workflow sees it; after a crash the workflow is invoked again, and carries on from its last checkpoint.
+//!
+//! ```no_run
+//! use durable::{Durable, step, workflow};
+//!
+//! #[step(max_attempts = 3, backoff = "1s")]
+//! async fn charge(cents: u64) -> durable::Result<String> {
+//!     Ok(format!("charged {cents} with key {}", durable::context().idempotency_key()))
+//! }
+//!
+//! #[workflow]
+//! async fn checkout(cents: u64) -> durable::Result<String> {
+//!     let receipt = charge(cents).await?;
+//!     durable::sleep(std::time::Duration::from_secs(3)).await;
+//!     Ok(receipt)
+//! }
+//!
+//! #[tokio::main]
+//! async fn main() -> durable::Result<()> {
+//!     let engine = Durable::builder().launch().await?;
+//!     println!("{}", checkout(4200).id("order-17").await?);
+//!     engine.shutdown().await;
+//!     Ok(())
+//! }
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | launch and configure | [`Durable`], [`Builder`], [`Recovery`], [`Queue`] |
+//! | call a workflow | [`Call`], [`Handle`], [`RunError`] |
+//! | wait | [`sleep`], [`recv`], [`wait_for_event`], [`wait_until`] |
+//! | stay deterministic | [`now`], [`uuid()`], [`random`], [`branch`], [`patched`] |
+//! | handle failure | [`Error`], [`compensate`], [`Failure`], [`Durable::retry`], [`Rerun`] |
+//! | look at runs | [`Durable::list`], [`History`], [`Observer`] |
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `bincode` (default) | the codec for values that JSON cannot hold exactly |
+//! | `local` | a private Postgres for development |
+//! | `testing` | the test kit |
+//! | `admin` | the HTTP API and the dashboard |
 
+#![warn(missing_docs)]
+
+#[doc(hidden)]
+pub mod __private;
+mod client;
 mod codec;
+mod engine;
+mod error;
 #[cfg(feature = "local")]
 pub mod local;
+mod model;
+#[allow(missing_docs, reason = "most of it is only public to the macros")]
+mod registry;
+mod replay;
 mod store;
+mod workflow;
+
+pub use durable_pg_macros::{step, workflow, workflows};
+pub use tokio_postgres::Transaction;
+pub use {deadpool_postgres, tokio_postgres};
+
+pub use crate::client::{
+    FailedAttempt, History, Operation, OperationStatus, Page, Plan, PlannedOperation, Rerun, Retry, RetryAll,
+    RetryReport,
+};
+pub use crate::codec::{CodecError, Payload, Storable};
+pub use crate::engine::{Builder, Durable, Observer, Recovery, RunEvent, StepEvent};
+pub use crate::error::{EngineError, Error, ErrorKind, FailedCompensation, Failure, Result, RunError};
+pub use crate::model::{Filter, Incident, Queue, RunSummary, Status, StoredMessage, Stranded, Trigger, Waiting};
+pub use crate::registry::{Configured, IntoInstance, Tool, ToolError, register, tools};
+pub use crate::replay::{OperationKind, Origin, Reason, StepRef};
+pub use crate::workflow::{
+    Call, Condition, Context, Handle, Undone, append, branch, call_tool, compensate, context, continue_as_new, now,
+    patched, publish, random, recv, send, sleep, sleep_until, state, uuid, wait_for_event, wait_until,
+};

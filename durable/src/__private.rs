@@ -1,0 +1,15 @@
+//! What the macros' expansions call. None of it is public API.
+
+pub use std::any::TypeId;
+pub use std::time::Duration;
+
+pub use inventory;
+
+pub use crate::codec::{ArgumentReader, Arguments, Codec, CodecError, Payload, Storable};
+pub use crate::registry::{
+    Backoff, CronDef, Instance, Isolation, Probe, Registered, StepDef, StepName, ToolDef, WorkflowDef, WorkflowResult,
+    instance, probes, receiver,
+};
+pub use crate::workflow::step::{Inputs, Repeatable, Step, again, keep_open};
+pub use crate::workflow::{call, erase};
+pub use crate::{__capture as capture, __returns as returns};

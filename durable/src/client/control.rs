@@ -1,0 +1,119 @@
+//! Cancelling, pausing, resuming and recovering.
+
+use serde_json::Value;
+
+use super::find;
+use crate::engine::{Durable, recovery};
+use crate::error::{Cause, EngineError};
+use crate::model::Status;
+use crate::model::limits::check_id;
+use crate::store::control::{self, Under};
+use crate::workflow::Handle;
+use crate::workflow::request::{Asker, request};
+
+impl Durable {
+    /// Cancels the run and its children that are not detached, wherever they are. Steps in flight are dropped.
+    ///
+    /// A run without compensations is `CANCELLED` when this returns; one with them is once an executor has run them.
+    /// A run that has ended is left as it is.
+    pub async fn cancel(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
+        let id = id.as_ref();
+        request(Some(&self.core), "cancel", |asker| self.stop(asker, id, false)).await
+    }
+
+    /// Like [`cancel`](Self::cancel), but runs no compensations, and so needs no executor.
+    pub async fn terminate(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
+        let id = id.as_ref();
+        request(Some(&self.core), "terminate", |asker| self.stop(asker, id, true)).await
+    }
+
+    async fn stop(&self, asker: Asker, id: &str, force: bool) -> Result<(), EngineError> {
+        let key = find(&self.core, id).await?.key;
+        let cause = Cause::msg(if force { "terminated on request" } else { "cancelled on request" });
+        self.core.announce(&control::stop(&self.core.db, asker.fence, key, Status::Cancelled, &cause, force).await?);
+        self.core.announce_work();
+        Ok(())
+    }
+
+    /// Holds the run as `PAUSED` until it is resumed. A step in flight is dropped, and runs again then. Its children
+    /// go on, its messages are kept, and its deadline does not move.
+    pub async fn pause(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
+        let id = id.as_ref();
+        let pause = async |asker: Asker| {
+            let key = find(&self.core, id).await?.key;
+            if !control::pause(&self.core.db, asker.fence, key).await? {
+                return Err(EngineError::conflict(format!("workflow {id:?} has ended, so it cannot be paused")));
+            }
+            self.core.announce(&[key]);
+            self.core.announce_work();
+            Ok(())
+        };
+        request(Some(&self.core), "pause", |asker| pause(asker)).await
+    }
+
+    /// Continues a run that is `PAUSED`, `CRASHED` or `MAX_RECOVERY_ATTEMPTS_EXCEEDED`, or whose executor has died.
+    /// One that is going on anyway is left as it is; for one that has failed, see [`retry`](Self::retry).
+    pub async fn resume(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
+        let id = id.as_ref();
+        request(Some(&self.core), "resume", |asker| self.take_up(asker, id, false)).await
+    }
+
+    /// Like [`resume`](Self::resume), but frees the run from its app version: the next executor that has the workflow
+    /// takes it. This also moves a suspended or enqueued run off a version that is gone.
+    pub async fn resume_on_any_version(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
+        let id = id.as_ref();
+        request(Some(&self.core), "resume", |asker| self.take_up(asker, id, true)).await
+    }
+
+    async fn take_up(&self, asker: Asker, id: &str, any_version: bool) -> Result<(), EngineError> {
+        check_id(id)?;
+        let transaction = self.core.db.begin().await?;
+        let mut run =
+            control::lock(&transaction, asker.fence, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
+        match run.verdict.status {
+            Status::Paused => {
+                run.directives.destination = None;
+                control::resume(&transaction, run.key, &run.directives, any_version).await?;
+            }
+            Status::Pending if run.orphaned => {
+                control::resume(&transaction, run.key, &run.directives, any_version).await?
+            }
+            Status::Enqueued | Status::Suspended if any_version => control::unpin(&transaction, run.key).await?,
+            Status::Enqueued | Status::Suspended | Status::Pending => {}
+            Status::Crashed | Status::MaxRecoveryAttemptsExceeded => {
+                super::retry::refuse_compensated(&run)?;
+                control::revive(
+                    &transaction,
+                    run.key,
+                    &run.directives,
+                    if any_version { Under::Any } else { Under::Original },
+                )
+                .await?;
+            }
+            ended => {
+                let advice = if ended == Status::Success { "re-run" } else { "retry" };
+                return Err(EngineError::conflict(format!(
+                    "workflow {id:?} has ended as {ended}; {advice} it instead"
+                )));
+            }
+        }
+        transaction.commit().await?;
+        self.core.announce_work();
+        Ok(())
+    }
+
+    /// Takes over now the `PENDING` runs of these executor ids whose processes are gone, and returns their handles.
+    ///
+    /// It works whatever [`Recovery`](crate::Recovery)'s `enabled` and `auto_resume` say. It waits about a second to be
+    /// sure of a fresh death, never takes a live executor's runs, and leaves those whose workflow or app version this
+    /// executor lacks.
+    pub async fn recover_pending_workflows(
+        &self,
+        executor_ids: &[impl AsRef<str>],
+    ) -> Result<Vec<Handle<Value>>, EngineError> {
+        let executor_ids: Vec<String> = executor_ids.iter().map(|id| id.as_ref().to_owned()).collect();
+        executor_ids.iter().try_for_each(|id| crate::model::limits::check_name("executor id", id))?;
+        let recovered = recovery::on_demand(&self.core, &executor_ids).await?;
+        Ok(recovered.into_iter().map(|(key, id)| Handle::untyped(&self.core, id, Some(key))).collect())
+    }
+}

@@ -1,0 +1,82 @@
+//! Finding runs, and calling workflows by name.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::find;
+use crate::codec::Payload;
+use crate::engine::Durable;
+use crate::error::EngineError;
+use crate::model::limits::check_id;
+use crate::model::{Filter, RunKey, RunSummary, Status};
+use crate::registry::{self, Decoders, Invocation};
+use crate::store::listing;
+use crate::workflow::request::request;
+use crate::workflow::{Call, Handle};
+
+/// One page of a list of runs, newest first.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Page {
+    /// The runs.
+    pub runs: Vec<RunSummary>,
+    /// The cursor for [`Filter::after`], if there are more.
+    pub next: Option<String>,
+}
+
+impl Durable {
+    /// A handle on the run `id`, whose value is a `T`. Whether it exists shows when the handle is awaited.
+    pub fn handle<T: DeserializeOwned>(&self, id: impl AsRef<str>) -> Handle<T> {
+        Handle::untyped(&self.core, id.as_ref().to_owned(), None)
+    }
+
+    /// Where the run `id` stands.
+    ///
+    /// Like every request to the engine, it is recorded when a workflow's body makes it, so replay sees the same answer.
+    pub async fn status(&self, id: impl AsRef<str>) -> Result<Status, EngineError> {
+        let id = id.as_ref();
+        request(Some(&self.core), "status", |_| async { Ok(find(&self.core, id).await?.status) }).await
+    }
+
+    /// The run `id`, without its payloads and operations.
+    pub async fn summary(&self, id: impl AsRef<str>) -> Result<RunSummary, EngineError> {
+        let id = id.as_ref();
+        let summarize = |_| async {
+            check_id(id)?;
+            listing::summarize(&self.core.db, id).await?.ok_or_else(|| EngineError::no_such_run(id))
+        };
+        request(Some(&self.core), "summary", summarize).await
+    }
+
+    /// A page of the runs that match `filter`, newest first.
+    pub async fn list(&self, filter: Filter) -> Result<Page, EngineError> {
+        let page = |_| async {
+            filter.check()?;
+            let not_a_cursor =
+                |cursor| EngineError::invalid(format!("{cursor:?} is not a cursor from an earlier page"));
+            let before =
+                filter.cursor.as_ref().map(|cursor| cursor.parse().map(RunKey).map_err(|_| not_a_cursor(cursor)));
+            let limit = filter.limit.unwrap_or(Filter::DEFAULT_LIMIT) as usize;
+            let mut runs = listing::list(&self.core.db, &filter, before.transpose()?, limit as i64 + 1).await?;
+            let next = (runs.len() > limit).then(|| runs[limit - 1].0.0.to_string());
+            runs.truncate(limit);
+            Ok(Page { runs: runs.into_iter().map(|(_, run)| run).collect(), next })
+        };
+        request(Some(&self.core), "list", page).await
+    }
+
+    /// Calls a workflow by its full name, with a JSON object of arguments by name. This process need not have the
+    /// workflow: the run stays `ENQUEUED` until an executor that does takes it.
+    pub fn call(&self, workflow: impl Into<String>, arguments: &Value) -> Call<Value> {
+        let not_an_object = || EngineError::invalid("the input must be a JSON object of arguments by name");
+        let input = arguments.is_object().then(|| Payload::from_json(arguments)).ok_or_else(not_an_object);
+        Call::new(Invocation { workflow: workflow.into(), input }, Decoders::untyped()).on(self)
+    }
+
+    /// Calls a `#[step(tool)]` alone, as a recorded run of the workflow `tool:NAME`.
+    pub fn call_tool(&self, name: &str, arguments: &Value) -> Call<Value> {
+        let input = registry::prepare_tool(name, arguments).map(|_| Payload::from_json(arguments)).map_err(Into::into);
+        Call::new(Invocation { workflow: registry::tool_workflow(name), input }, Decoders::untyped()).on(self)
+    }
+}

@@ -1,0 +1,168 @@
+//! Talking to runs from outside: messages and events in, published values and streams out.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use futures_util::Stream;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::codec::{self, Payload};
+use crate::engine::{Durable, Until};
+use crate::error::{EngineError, ErrorKind};
+use crate::model::limits::{check_id, check_name};
+use crate::store::inbox::{self, event_topic};
+use crate::store::{persist, published};
+use crate::workflow::Outgoing;
+use crate::workflow::request::{Asker, request};
+
+impl Durable {
+    /// Sends a message to the run `id`, for its [`recv`](crate::recv) on `topic`. It is kept until received.
+    pub async fn send<M: Serialize + ?Sized>(
+        &self,
+        id: impl AsRef<str>,
+        topic: &str,
+        message: &M,
+    ) -> Result<(), EngineError> {
+        let outgoing = Outgoing::new(&self.core.settings, id.as_ref(), topic, message, None);
+        request(Some(&self.core), "send", |asker| Outgoing::send(&outgoing, &self.core, asker)).await
+    }
+
+    /// Like [`send`](Self::send), but does nothing if the run has had a message with this `idempotency_key`.
+    pub async fn send_once<M: Serialize + ?Sized>(
+        &self,
+        id: impl AsRef<str>,
+        topic: &str,
+        message: &M,
+        idempotency_key: &str,
+    ) -> Result<(), EngineError> {
+        let outgoing = Outgoing::new(&self.core.settings, id.as_ref(), topic, message, Some(idempotency_key));
+        request(Some(&self.core), "send", |asker| Outgoing::send(&outgoing, &self.core, asker)).await
+    }
+
+    /// Like [`send`](Self::send), in your own transaction on the engine's database: the message exists if and only if
+    /// that commits. Until it ends, the receiver's checkpoints wait.
+    pub async fn send_in<M: Serialize + ?Sized>(
+        &self,
+        transaction: &impl tokio_postgres::GenericClient,
+        id: impl AsRef<str>,
+        topic: &str,
+        message: &M,
+    ) -> Result<(), EngineError> {
+        let outgoing = Outgoing::new(&self.core.settings, id.as_ref(), topic, message, None)?;
+        let sent = inbox::send_in(transaction, &self.core.db.schema, &outgoing.message(None)).await?;
+        if sent { Ok(()) } else { Err(EngineError::no_such_run(id.as_ref())) }
+    }
+
+    /// Gives an event to every run that [waits](crate::wait_for_event) for this `name` and correlation `key`, and to
+    /// every run that exists now and comes to wait for it later.
+    pub async fn emit<P: Serialize + ?Sized>(&self, name: &str, key: &str, payload: &P) -> Result<(), EngineError> {
+        let payload = codec::encode_ref(payload).map_err(EngineError::invalid);
+        let emit = async |asker: Asker| {
+            check_name("event name", name)?;
+            check_name("correlation key", key)?;
+            let payload = payload.as_ref().map_err(Clone::clone)?;
+            self.core.settings.limits.check_payload(payload, || format!("the event {name:?}"))?;
+            let topic = event_topic(name, key);
+            self.core
+                .announce_mail(&inbox::emit(&self.core.db, asker.fence, &topic, payload, asker.once.as_deref()).await?);
+            Ok(())
+        };
+        request(Some(&self.core), "emit", |asker| emit(asker)).await
+    }
+
+    /// The value that the run `id` last [published](crate::publish) under `name`, if any.
+    pub async fn published<T: DeserializeOwned>(
+        &self,
+        id: impl AsRef<str>,
+        name: &str,
+    ) -> Result<Option<T>, EngineError> {
+        let id = id.as_ref();
+        let read = |_| async {
+            let read = self.read_published(id, name, 0, 1).await?.items.pop();
+            Ok(read.filter(|(position, _)| *position == 0).map(|(_, value)| value))
+        };
+        request(Some(&self.core), "published", read).await?.as_ref().map(decode).transpose()
+    }
+
+    /// The items that the run `id` has [appended](crate::append) to the stream `name`, from number `from` on (the first
+    /// is 0), and then further ones as they come. It ends when the run has ended and every item has been read.
+    ///
+    /// It is not recorded, so a workflow must follow a stream from inside a step.
+    pub fn follow<T: DeserializeOwned>(
+        &self,
+        id: &str,
+        name: &str,
+        from: u64,
+    ) -> impl Stream<Item = Result<T, EngineError>> + Send + Unpin + use<T> {
+        let next = i64::try_from(from).unwrap_or(i64::MAX).saturating_add(1);
+        let follower = Follower {
+            engine: self.clone(),
+            id: id.into(),
+            name: name.into(),
+            next,
+            read: VecDeque::new(),
+            ended: false,
+        };
+        let items = futures_util::stream::unfold(follower, |mut follower| async {
+            let item = follower.next().await.inspect_err(|_| follower.ended = true).transpose()?;
+            Some((item, follower))
+        });
+        futures_util::StreamExt::map(Box::pin(items), |item| decode(&item?))
+    }
+
+    async fn read_published(
+        &self,
+        id: &str,
+        name: &str,
+        from: i64,
+        most: i64,
+    ) -> Result<published::Items, EngineError> {
+        check_id(id)?;
+        check_name("published name", name)?;
+        published::read(&self.core.db, id, name, from, most).await?.ok_or_else(|| EngineError::no_such_run(id))
+    }
+}
+
+fn decode<T: DeserializeOwned>(payload: &Payload) -> Result<T, EngineError> {
+    payload.decode().map_err(|error| EngineError::new(ErrorKind::Decode, error))
+}
+
+struct Follower {
+    engine: Durable,
+    id: String,
+    name: String,
+    next: i64,
+    read: VecDeque<Payload>,
+    ended: bool,
+}
+
+impl Follower {
+    const PAGE: i64 = 256;
+
+    /// The backstop for a lost hint.
+    const POLL: Duration = Duration::from_secs(1);
+
+    async fn next(&mut self) -> Result<Option<Payload>, EngineError> {
+        let core = &self.engine.core;
+        let mut news = None;
+        while self.read.is_empty() && !self.ended {
+            check_id(&self.id)?;
+            check_name("published name", &self.name)?;
+            let read =
+                persist("follow a stream", || published::read(&core.db, &self.id, &self.name, self.next, Self::PAGE));
+            let page = core.unless_stopped(read).await??.ok_or_else(|| EngineError::no_such_run(&self.id))?;
+            self.ended = page.finished && page.items.len() < Self::PAGE as usize;
+            self.next += page.items.len() as i64;
+            self.read.extend(page.items.into_iter().map(|(_, item)| item));
+            // Subscribe before each read that a wait may follow, so that nothing falls between the two.
+            if let Some(news) = news.take().filter(|_| self.read.is_empty() && !self.ended)
+                && let Ok(Err(_)) = tokio::time::timeout(Self::POLL, news).await
+            {
+                return Err(EngineError::shut_down());
+            }
+            news = Some(core.watch.subscribe(page.key, Until::News));
+        }
+        Ok(self.read.pop_front())
+    }
+}

@@ -1,0 +1,25 @@
+//! What an application or an operator asks of a launched engine.
+
+mod control;
+mod history;
+mod inspect;
+mod messages;
+mod plan;
+mod rerun;
+mod retry;
+
+pub use history::{FailedAttempt, History, Operation, OperationStatus};
+pub use inspect::Page;
+pub use plan::{Plan, PlannedOperation};
+pub use rerun::Rerun;
+pub use retry::{Retry, RetryAll, RetryReport};
+
+use crate::engine::Core;
+use crate::error::EngineError;
+use crate::model::limits::check_id;
+use crate::store::runs::{self, Found};
+
+async fn find(core: &Core, id: &str) -> Result<Found, EngineError> {
+    check_id(id)?;
+    runs::find(&core.db, id).await?.ok_or_else(|| EngineError::no_such_run(id))
+}

@@ -1,0 +1,142 @@
+//! What an engine's tasks share, and the list of the process's live engines.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::Settings;
+use super::dispatch::Doorbell;
+use super::hints::Hints;
+use super::lease::Lease;
+use super::recovery::Rescue;
+use super::residents::Residents;
+use super::timers::Timers;
+use super::watch::Watch;
+use crate::error::EngineError;
+use crate::model::RunKey;
+use crate::store::writer::Writer;
+use crate::store::{Db, Line};
+
+/// A launched engine. Clones are cheap and share it.
+///
+/// It runs until [`shutdown`](Self::shutdown) or the end of its Tokio runtime, whether or not you keep this value.
+#[derive(Clone)]
+pub struct Durable {
+    pub(crate) core: Arc<Core>,
+}
+
+impl std::fmt::Debug for Durable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (schema, executor_id) = (self.core.db.schema.name(), &self.core.settings.labels.executor_id);
+        f.debug_struct("Durable").field("schema", &schema).field("executor_id", executor_id).finish_non_exhaustive()
+    }
+}
+
+pub(crate) struct Core {
+    pub settings: Arc<Settings>,
+    pub db: Arc<Db>,
+    pub(super) writer: Writer,
+    pub(super) lease: Lease,
+    pub(super) residents: Residents,
+    pub watch: Watch,
+    pub(super) hints: Hints,
+    pub(super) dispatch: Doorbell,
+    pub(super) timers: Timers,
+    pub(super) rescue: Rescue,
+    /// The connection that timers and recovery take turns on.
+    pub(super) chores: tokio::sync::Mutex<Line>,
+    /// Keeps transactional steps from taking the whole pool.
+    pub transactions: Arc<Semaphore>,
+    /// Cancelled when shutdown begins.
+    pub draining: CancellationToken,
+    /// Cancelled when shutdown is over.
+    pub(super) stopped: CancellationToken,
+    /// The loops that take on work, which shutdown waits for.
+    pub(super) claimers: TaskTracker,
+    pub(super) runtime: tokio::runtime::Handle,
+    /// Keeps the private server, if there is one, until shutdown.
+    pub(super) server: Mutex<Option<Box<dyn Send>>>,
+}
+
+static LIVE: RwLock<Vec<Arc<Core>>> = RwLock::new(Vec::new());
+
+impl Core {
+    /// The engine that a call without `.on(&engine)` goes to.
+    pub fn only() -> Result<Arc<Self>, EngineError> {
+        match &LIVE.read()[..] {
+            [only] => Ok(only.clone()),
+            [] => Err(EngineError::configuration(
+                "no engine is running in this process; call Durable::builder().launch() first",
+            )),
+            several => Err(EngineError::configuration(format!(
+                "{} engines are running in this process; choose one with .on(&engine)",
+                several.len()
+            ))),
+        }
+    }
+
+    pub(super) fn enlist(self: &Arc<Self>) {
+        LIVE.write().push(self.clone());
+    }
+
+    /// Ends every task of the engine, with no further word to the database.
+    pub(super) fn stop(&self) {
+        self.draining.cancel();
+        self.stopped.cancel();
+        self.residents.all().iter().for_each(|run| run.evict());
+        self.watch.close();
+        self.db.hang_up();
+        LIVE.write().retain(|live| !std::ptr::eq(&**live, self));
+    }
+
+    /// Runs `task` until shutdown is over.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.runtime.spawn(self.stopped.clone().run_until_cancelled_owned(task));
+    }
+
+    /// Awaits `work`, unless it is still waiting when the engine has shut down.
+    pub async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Result<T, EngineError> {
+        let given_up = async {
+            self.stopped.cancelled().await;
+            // A lookup after shutdown still gets its answer from a database that is up.
+            tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        };
+        tokio::select! {
+            done = work => Ok(done),
+            () = given_up => Err(EngineError::shut_down()),
+        }
+    }
+
+    /// Says, here and to the fleet, that some run may have become claimable.
+    pub fn announce_work(&self) {
+        self.dispatch.ring();
+        self.hints.work();
+    }
+
+    /// Says, here and to the fleet, that these runs have news: mail, a new status, something published.
+    pub fn announce(&self, keys: &[RunKey]) {
+        self.watch.check(keys);
+        self.hints.runs(keys);
+    }
+
+    /// [`announce`](Self::announce) for new inbox rows, which need not travel if their run is here.
+    pub fn announce_mail(&self, keys: &[RunKey]) {
+        for &key in keys {
+            match self.residents.get(key).filter(|run| !run.is_leaving()) {
+                Some(run) => run.expect_mail(None),
+                None => {
+                    self.hints.runs(&[key]);
+                    self.announce_work();
+                }
+            }
+        }
+    }
+
+    /// Says that a run has a timer or an expiry that may be sooner than any other.
+    pub fn announce_timer(&self, due: std::time::SystemTime) {
+        self.timers.expect(due);
+    }
+}

@@ -1,0 +1,132 @@
+//! Claims enqueued runs, in order and within every limit.
+
+mod lanes;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use tokio::sync::Notify;
+
+use self::lanes::Lanes;
+use super::Core;
+use super::run::execute;
+use crate::model::time::between;
+use crate::registry;
+use crate::store::claims::{self, Horizon};
+use crate::store::{Backoff, Line, StoreResult};
+
+/// The most runs in one claim.
+const BATCH: usize = 500;
+
+/// How often an idle dispatcher reads every lane afresh, in case a row was changed by hand.
+const FRESH_LOOK: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub(super) struct Doorbell {
+    wanted: Notify,
+    /// There may be runs that wait for room.
+    backlog: AtomicBool,
+}
+
+impl Doorbell {
+    pub fn ring(&self) {
+        self.wanted.notify_one();
+    }
+
+    pub fn room_made(&self) {
+        if self.backlog.load(Ordering::SeqCst) {
+            self.ring();
+        }
+    }
+}
+
+struct Dispatcher {
+    core: Arc<Core>,
+    line: Line,
+    lanes: Lanes,
+    horizon: Horizon,
+    /// What was registered when the lanes were last read afresh, and when that was.
+    workflows: Arc<Vec<String>>,
+    fresh_look: Instant,
+    /// The last round found no free seat, and so did not look.
+    was_full: bool,
+}
+
+pub(super) async fn run(core: Arc<Core>) {
+    let mut dispatcher = Dispatcher {
+        line: Line::new(&core.db),
+        lanes: Lanes::new(core.settings.clone()),
+        horizon: Horizon::default(),
+        workflows: registry::runnable(),
+        fresh_look: Instant::now(),
+        was_full: false,
+        core: core.clone(),
+    };
+    let mut backoff = Backoff::default();
+    while !core.draining.is_cancelled() {
+        core.dispatch.backlog.store(true, Ordering::SeqCst);
+        match dispatcher.round().await {
+            Ok(true) => backoff.reset(),
+            Ok(false) => {
+                backoff.reset();
+                let backlog = !dispatcher.lanes.is_empty() || dispatcher.was_full;
+                core.dispatch.backlog.store(backlog, Ordering::SeqCst);
+                let rate_freed = dispatcher.lanes.next_free().map(|at| between(core.settings.clock.now(), at));
+                let wait = rate_freed.unwrap_or(Duration::MAX).max(Duration::from_millis(1)).min(core.poll_interval());
+                core.draining.run_until_cancelled(tokio::time::timeout(wait, core.dispatch.wanted.notified())).await;
+            }
+            // Another executor has the claim lock.
+            Err(error) if error.code() == Some("55P03") => {}
+            Err(error) => {
+                // After a failover, transaction numbers may repeat.
+                dispatcher.horizon = Horizon::default();
+                backoff.after("claim queued runs", &error).await;
+            }
+        }
+    }
+}
+
+impl Dispatcher {
+    /// Returns whether another round may find more at once.
+    async fn round(&mut self) -> StoreResult<bool> {
+        let core = self.core.clone();
+        self.was_full = core.residents.free_seats() == 0;
+        let Some(me) = core.lease.valid().filter(|_| !self.was_full) else { return Ok(false) };
+        let workflows = registry::runnable();
+        if !Arc::ptr_eq(&workflows, &self.workflows) || self.lanes.is_empty() && self.fresh_look.elapsed() > FRESH_LOOK
+        {
+            (self.workflows, self.horizon, self.fresh_look) = (workflows, Horizon::default(), Instant::now());
+        }
+        // Look without the lock first, unless what is known already shows something to claim.
+        self.lanes.set_local(core.residents.by_queue());
+        if self.lanes.peeks(1).is_empty() {
+            self.refresh(false).await?;
+            if self.lanes.peeks(1).is_empty() {
+                return Ok(false);
+            }
+        }
+        self.refresh(true).await?;
+        let peeks = self.lanes.peeks(core.residents.free_seats().min(BATCH));
+        let found = claims::peek(&mut self.line, &peeks).await?;
+        let mut seats = Vec::new();
+        let picks =
+            self.lanes.pick(&peeks, &found, BATCH, || core.residents.seat().map(|seat| seats.push(seat)).is_some());
+        let rows = claims::claim(&mut self.line, me, &core.settings.labels, &picks).await?;
+
+        let mut runs = execute::readable(&core, rows).await;
+        let moved = self.lanes.advance(&peeks, &found, &runs.iter().map(|run| run.facts.fence.key).collect());
+        let order: std::collections::HashMap<_, _> = picks.iter().map(|pick| pick.key).zip(0..).collect();
+        runs.sort_by_key(|run| order.get(&run.facts.fence.key).copied());
+        execute::claimed(&core, runs.into_iter().zip(seats).collect()).await;
+        Ok(moved)
+    }
+
+    async fn refresh(&mut self, lock: bool) -> StoreResult<()> {
+        let mut news = claims::news(&mut self.line, &self.horizon, self.lanes.holder_keys(), lock).await?;
+        self.horizon = std::mem::take(&mut news.horizon);
+        self.lanes.update(news);
+        self.lanes.set_local(self.core.residents.by_queue());
+        Ok(())
+    }
+}

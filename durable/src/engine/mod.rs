@@ -1,0 +1,28 @@
+//! Launching, executing runs, and the loops that keep a fleet going.
+
+mod builder;
+mod clock;
+mod core;
+mod dispatch;
+mod hints;
+mod launch;
+mod lease;
+mod policy;
+pub(crate) mod recovery;
+mod residents;
+pub(crate) mod run;
+mod settings;
+mod shutdown;
+mod start;
+pub(crate) mod telemetry;
+mod timers;
+mod watch;
+
+pub use builder::Builder;
+pub(crate) use core::Core;
+pub use core::Durable;
+pub use policy::Recovery;
+pub(crate) use settings::Settings;
+pub(crate) use start::{check_new_run, check_same_workflow};
+pub use telemetry::{Observer, RunEvent, StepEvent};
+pub(crate) use watch::Until;

@@ -1,0 +1,102 @@
+//! The runs in this executor's memory.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::run::Run;
+use crate::model::{Fence, RunKey};
+
+/// Room for one run, taken before the run is claimed or created.
+pub(super) type Seat = OwnedSemaphorePermit;
+
+pub(super) struct Residents {
+    seats: Arc<Semaphore>,
+    capacity: u32,
+    runs: Mutex<Runs>,
+}
+
+#[derive(Default)]
+struct Runs {
+    by_key: HashMap<RunKey, Arc<Run>>,
+    by_queue: HashMap<String, u32>,
+}
+
+impl Residents {
+    pub fn new(capacity: u32) -> Self {
+        let capacity = capacity.min(1 << 28);
+        Self { seats: Arc::new(Semaphore::new(capacity as usize)), capacity, runs: Mutex::default() }
+    }
+
+    pub fn seat(&self) -> Option<Seat> {
+        self.seats.clone().try_acquire_owned().ok()
+    }
+
+    pub fn free_seats(&self) -> usize {
+        self.seats.available_permits()
+    }
+
+    /// Waits until no run is here or on its way.
+    pub async fn all_gone(&self) {
+        drop(self.seats.acquire_many(self.capacity).await);
+    }
+
+    pub fn admit(&self, run: &Arc<Run>) {
+        let mut runs = self.runs.lock();
+        if !run.facts.queue.is_empty() {
+            *runs.by_queue.entry(run.facts.queue.clone()).or_default() += 1;
+        }
+        // The same run can come back before its earlier self has noticed that it is gone.
+        let loser = match runs.by_key.get(&run.facts.fence.key) {
+            Some(other) if other.facts.fence.epoch > run.facts.fence.epoch => Some(run.clone()),
+            _ => runs.by_key.insert(run.facts.fence.key, run.clone()),
+        };
+        drop(runs);
+        loser.inspect(|loser| loser.evict());
+    }
+
+    pub fn dismiss(&self, run: &Arc<Run>) {
+        let mut runs = self.runs.lock();
+        if runs.by_key.get(&run.facts.fence.key).is_some_and(|known| Arc::ptr_eq(known, run)) {
+            runs.by_key.remove(&run.facts.fence.key);
+        }
+        match runs.by_queue.get_mut(&run.facts.queue) {
+            Some(1) => drop(runs.by_queue.remove(&run.facts.queue)),
+            Some(count) => *count -= 1,
+            None => {}
+        }
+    }
+
+    pub fn get(&self, key: RunKey) -> Option<Arc<Run>> {
+        self.runs.lock().by_key.get(&key).cloned()
+    }
+
+    pub fn has(&self, key: RunKey) -> bool {
+        self.runs.lock().by_key.contains_key(&key)
+    }
+
+    pub fn holds(&self, fence: Fence) -> bool {
+        self.get(fence.key).is_some_and(|run| run.facts.fence == fence)
+    }
+
+    pub fn all(&self) -> Vec<Arc<Run>> {
+        self.runs.lock().by_key.values().cloned().collect()
+    }
+
+    pub fn by_queue(&self) -> HashMap<String, u32> {
+        self.runs.lock().by_queue.clone()
+    }
+
+    /// Has every run look at the gate again.
+    pub fn ring_all(&self) {
+        self.all().iter().for_each(|run| run.replay.bell.ring());
+    }
+
+    /// Drops the runs that are in the middle of a step, once the lease has run out. Those that only wait to commit
+    /// stay: the fence decides about their results.
+    pub fn stop_steps(&self) {
+        self.all().iter().filter(|run| run.replay.journal().working > 0).for_each(|run| run.evict());
+    }
+}

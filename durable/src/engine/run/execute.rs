@@ -1,0 +1,228 @@
+//! The one path by which a run comes to execute, whether it is new, queued, woken or recovered.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use futures_util::future::{AbortHandle, AbortRegistration, Abortable};
+
+use super::drive::{Driver, Exit, Leave};
+use super::{Run, Scope, finish, unwind};
+use crate::codec::{CodecError, Payload};
+use crate::engine::residents::Seat;
+use crate::engine::{Core, telemetry};
+use crate::error::{Cause, panic};
+use crate::model::{RunKey, Status};
+use crate::registry::{self, Encoded, Resolved, WorkflowFuture};
+use crate::replay::{Halt, Journal};
+use crate::store::endings::Park;
+use crate::store::entries::{self, Stored};
+use crate::store::runs::{Claimed, ClaimedRow, Verdict};
+use crate::store::{StoreError, persist};
+
+/// The rows that could be read. Any other is paused with the reason, so that nobody claims it again and again.
+pub(in crate::engine) async fn readable(core: &Arc<Core>, rows: Vec<ClaimedRow>) -> Vec<Claimed> {
+    let mut runs = Vec::with_capacity(rows.len());
+    for row in rows {
+        match row {
+            Ok(run) => runs.push(run),
+            Err((fence, error)) => set_aside(core, fence, &error).await,
+        }
+    }
+    runs
+}
+
+async fn set_aside(core: &Arc<Core>, fence: crate::model::Fence, error: &StoreError) {
+    tracing::error!(key = fence.key.0, %error, "a run cannot be loaded, and is paused");
+    finish::park(core, Park::pause(fence, &error.to_string(), None)).await;
+}
+
+/// The run whose journal `run` begins from: its own, or the one that it re-runs. A new run reads nothing.
+fn journal_of(run: &Claimed) -> Option<RunKey> {
+    let nothing_to_undo = run.stopping.is_some() && (!run.undoable || run.source.is_some());
+    run.source.or((!run.first).then_some(run.facts.fence.key)).filter(|_| !nothing_to_undo)
+}
+
+/// Loads the journals of runs whose claims have committed, resolves their functions, and starts them in order.
+pub(in crate::engine) async fn claimed(core: &Arc<Core>, runs: Vec<(Claimed, Seat)>) {
+    // Re-runs of one source each need their own copy of its journal.
+    let own: Vec<RunKey> =
+        runs.iter().filter(|(run, _)| run.source.is_none()).filter_map(|(run, _)| journal_of(run)).collect();
+    let load = async |keys: &[RunKey]| match keys {
+        [] => Ok(Default::default()),
+        keys => persist("load journals", || entries::load(&core.db, keys)).await,
+    };
+    let mut journals = load(&own).await;
+    for (run, seat) in runs {
+        let mut source_journal = load(journal_of(&run).filter(|_| run.source.is_some()).as_slice()).await;
+        let stored = match if run.source.is_some() { &mut source_journal } else { &mut journals } {
+            Ok(journals) => {
+                journal_of(&run).and_then(|key| journals.remove(&key)).unwrap_or_else(|| Ok(Stored::default()))
+            }
+            Err(error) => Err(StoreError::Unreadable(error.to_string())),
+        };
+        match (stored, registry::resolve(&run.facts.workflow)) {
+            (Ok(stored), Some(resolved)) => drop(core.runtime.spawn(admit(core, run, resolved, stored, seat).run())),
+            (Err(error), _) => set_aside(core, run.facts.fence, &error).await,
+            (_, None) => finish::park(core, Park::release(run.facts.fence)).await,
+        }
+    }
+}
+
+/// A run that counts as resident from now until this is dropped.
+pub(in crate::engine) struct Admitted {
+    driver: Driver,
+    resolved: Resolved,
+    input: Option<Payload>,
+    first: bool,
+    /// How it ends, once its compensations, if it can have any, are done.
+    stopping: Option<(Box<Verdict>, bool)>,
+    abort: Option<AbortRegistration>,
+    seat: Option<Seat>,
+}
+
+pub(in crate::engine) fn admit(
+    core: &Arc<Core>,
+    claimed: Claimed,
+    resolved: Resolved,
+    stored: Stored,
+    seat: Seat,
+) -> Box<Admitted> {
+    let Claimed { facts, input, directives, source, traceparent, first, undoable, stopping, recoveries: _ } = claimed;
+    let settings = core.settings.clone();
+    let mut journal = Journal::new(stored.current, directives, facts.generation, settings.limits.operations);
+    journal.skip_to(stored.superseded.last().map_or(0, |entry| entry.seq));
+    let span = telemetry::run_span(&facts, traceparent.as_deref());
+    let expiry = resolved.def.expiry.or(settings.expiry);
+    let (handle, abort) = AbortHandle::new_pair();
+    let run = Run::new(facts, journal, settings, Some(core.clone()), handle);
+    run.extras.lock().undoable = undoable;
+    core.residents.admit(&run);
+    // It may have been claimed for an incarnation that has been declared dead since.
+    if core.lease.incarnation() != Some(run.facts.fence.owner) {
+        run.evict();
+    }
+    Box::new(Admitted {
+        driver: Driver::new(&run, span, source, expiry),
+        resolved,
+        input: Some(input),
+        first,
+        stopping: stopping.map(|verdict| (verdict, undoable && source.is_none())),
+        abort: Some(abort),
+        seat: Some(seat),
+    })
+}
+
+/// The last write of a run's stay.
+pub(super) enum Parting {
+    End(Verdict),
+    ContinueAsNew(Payload),
+    Leave(Leave),
+}
+
+impl Admitted {
+    pub async fn run(mut self: Box<Self>) {
+        let Some(abort) = self.abort.take() else { return };
+        let Ok(parting) = Abortable::new(self.stay(), abort).await else { return };
+        self.driver.run.leaving.store(true, Ordering::SeqCst);
+        Box::pin(finish::part(&self.driver.run, self.resolved.def, parting)).await;
+    }
+
+    async fn stay(&mut self) -> Parting {
+        let run = self.driver.run.clone();
+        if self.first {
+            telemetry::run_started(&run.settings, &run.facts);
+        }
+        let stopping = match self.stopping.take() {
+            Some((verdict, false)) => return Parting::End(*verdict),
+            stopping => stopping.map(|(verdict, _)| verdict),
+        };
+        let Some(input) = self.input.take() else { return Parting::Leave(Leave::Lost) };
+        let mut workflow = match invoke(&run, &self.resolved, input) {
+            Ok(workflow) => workflow,
+            Err(cause) => {
+                return Parting::End(stopping.map_or(Verdict::failed(Status::Error, *cause), |verdict| *verdict));
+            }
+        };
+        if let Some(verdict) = stopping {
+            return Box::pin(unwind::unwind(&mut self.driver, workflow, *verdict)).await;
+        }
+        let exit = self.driver.drive(workflow.as_mut()).await;
+        discard(workflow);
+        Box::pin(self.conclude(exit)).await
+    }
+
+    async fn conclude(&mut self, mut exit: Exit<Result<Encoded, CodecError>>) -> Parting {
+        if !matches!(exit, Exit::Left(Leave::Lost)) {
+            exit = self.driver.flush().await.err().unwrap_or(exit);
+        }
+        let run = &self.driver.run;
+        let verdict = match exit {
+            Exit::Done(returned) => verdict(run, returned),
+            Exit::Halted(Halt::Failed(cause)) => Verdict::failed(Status::Error, *cause),
+            Exit::Halted(Halt::Diverged(what)) => return diverged(run, &what),
+            Exit::Halted(Halt::ContinueAsNew(input)) => return Parting::ContinueAsNew(input),
+            Exit::Left(leave) => return Parting::Leave(leave),
+        };
+        if verdict.status == Status::Success || run.extras.lock().compensations.is_empty() {
+            return Parting::End(verdict);
+        }
+        // Compensations always run from a fresh replay, so that a crash among them finds the same ones again.
+        Parting::Leave(Leave::Park(Box::new(Park::unwind(run.facts.fence, verdict))))
+    }
+}
+
+pub(super) fn invoke(run: &Arc<Run>, resolved: &Resolved, input: Payload) -> Result<WorkflowFuture, Box<Cause>> {
+    let invoked = panic::catch(|| Scope::root(run).enter(|| (resolved.def.invoke)(resolved.instance.clone(), &input)));
+    invoked.flatten().map_err(|error| Box::new(Cause::new(error.context("its input cannot be decoded"))))
+}
+
+/// Drops user code's values, whose destructors may panic.
+pub(super) fn discard<T>(value: T) {
+    if let Err(error) = panic::catch(|| drop(value)) {
+        tracing::error!(%error, "a workflow panicked while it was dropped");
+    }
+}
+
+pub(super) fn verdict(run: &Run, returned: Result<Encoded, CodecError>) -> Verdict {
+    let unstorable = |why: String| Verdict::failed(Status::Error, Cause::msg(why));
+    let Encoded { payload, error } = match returned {
+        Ok(encoded) => encoded,
+        Err(error) => return unstorable(format!("its result cannot be stored: {error}")),
+    };
+    if let Some(Err(error)) =
+        payload.as_ref().map(|payload| run.settings.limits.check_payload(payload, || "its result".into()))
+    {
+        return unstorable(error.to_string());
+    }
+    let cause = error.map(|error| Box::new(run.replay.journal().blame(Cause { returned: true, ..Cause::new(error) })));
+    Verdict { status: if cause.is_some() { Status::Error } else { Status::Success }, output: payload, cause }
+}
+
+pub(super) fn divergence(run: &Run, what: &str) -> String {
+    format!(
+        "workflow {:?} {what}; restore the order or guard the change with durable::patched, then resume it",
+        run.facts.id
+    )
+}
+
+pub(super) fn diverged(run: &Run, what: &str) -> Parting {
+    let reason = divergence(run, what);
+    tracing::error!("{reason}");
+    Parting::Leave(Leave::Park(Box::new(Park::pause(run.facts.fence, &reason, None))))
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        let run = &self.driver.run;
+        let (core, key) = (run.core(), run.facts.fence.key);
+        // Compensations hold the run that holds them.
+        let extras = std::mem::take(&mut *run.extras.lock());
+        discard(extras);
+        core.residents.dismiss(run);
+        self.seat = None;
+        core.dispatch.room_made();
+        if core.watch.has_waiters(key) {
+            core.watch.check(&[key]);
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! A run's last write, and telling those whom it concerns.
+
+use std::sync::Arc;
+
+use super::Run;
+use super::drive::Leave;
+use super::execute::Parting;
+use crate::engine::{Core, telemetry};
+use crate::error::{Cause, Failure, panic};
+use crate::model::limits::derived_id;
+use crate::model::{Status, Trigger};
+use crate::registry::WorkflowDef;
+use crate::store::endings::{self, Finish, Park};
+use crate::store::runs::{RunFacts, Verdict};
+use crate::store::starts::{NewRun, Options};
+use crate::store::writer::Refused;
+use crate::store::{control, persist};
+
+pub(super) async fn part(run: &Run, def: &'static WorkflowDef, parting: Parting) {
+    let (core, fence) = (run.core(), run.facts.fence);
+    match parting {
+        Parting::End(verdict) => end(core, &run.facts, def, verdict).await,
+        Parting::Leave(Leave::Park(parked)) => {
+            park(core, *parked).await;
+            if run.facts.holds_slot {
+                core.announce_work();
+            }
+        }
+        Parting::Leave(Leave::Lost) => tracing::debug!(id = run.facts.id, "a run has changed hands"),
+        Parting::Leave(Leave::DeadlinePassed) => {
+            let cause = Cause::msg("it passed its deadline");
+            let stop = || control::stop(&core.db, Some(fence), fence.key, Status::TimedOut, &cause, false);
+            let stopped = Box::pin(persist("time a run out", stop)).await.unwrap_or_default();
+            core.announce(&stopped);
+            core.announce_work();
+        }
+        Parting::ContinueAsNew(input) => {
+            let read = run.messages_read();
+            let restart = || endings::continue_as_new(&core.db, fence, &input, &read);
+            match Box::pin(persist("continue a run as new", restart)).await {
+                Err(error) if !error.is_fenced() => park(core, Park::pause(fence, &error.to_string(), None)).await,
+                _ => core.announce_work(),
+            }
+        }
+    }
+}
+
+pub(in crate::engine) async fn park(core: &Arc<Core>, parked: Park) {
+    let (key, status, due) = (parked.fence.key, parked.status, parked.due());
+    if let Err(Refused::Rejected(error)) = core.writer.park(parked).await {
+        tracing::error!(key = key.0, %error, "the database refuses to let a run go");
+    }
+    due.inspect(|&due| core.announce_timer(due));
+    match status {
+        // Mail that came at the last moment has left it enqueued instead.
+        Status::Suspended => core.dispatch.ring(),
+        Status::Paused => core.announce(&[key]),
+        _ => core.announce_work(),
+    }
+}
+
+/// Commits the run's end, with its parent's notice and its error workflow.
+pub(in crate::engine) async fn end(core: &Arc<Core>, facts: &RunFacts, def: &'static WorkflowDef, verdict: Verdict) {
+    let finished = match commit(core, facts, def, verdict).await {
+        Err(Refused::Rejected(error)) => {
+            let verdict = Verdict::failed(Status::Error, Cause::msg(format!("its result cannot be stored: {error}")));
+            Box::pin(commit(core, facts, def, verdict)).await
+        }
+        finished => finished,
+    };
+    let Finish { fence, verdict, parent, handler } = match finished {
+        Ok(finished) => finished,
+        Err(Refused::Rejected(error)) => {
+            return tracing::error!(id = facts.id, %error, "the database refuses to end a run");
+        }
+        Err(Refused::Fenced | Refused::ShutDown) => return,
+    };
+    let seen = verdict.seen(fence.key, &facts.id, &facts.workflow);
+    if let Some(failure) =
+        seen.failure.as_ref().filter(|failure| !failure.returned && failure.status != Status::Cancelled)
+    {
+        tracing::warn!("{failure}");
+    }
+    telemetry::run_ended(&core.settings, facts, seen.status, seen.failure.as_deref());
+    let awaited_here = core.watch.tell(fence.key, Some(seen));
+    match parent {
+        Some(parent) => core.announce_mail(&[parent]),
+        None if !awaited_here => core.hints.runs(&[fence.key]),
+        None => {}
+    }
+    if handler.is_some() || facts.holds_slot {
+        core.announce_work();
+    }
+}
+
+async fn commit(core: &Core, facts: &RunFacts, def: &WorkflowDef, verdict: Verdict) -> Result<Finish, Refused> {
+    let failure =
+        verdict.failure(&facts.id, &facts.workflow).filter(|_| !facts.handling && verdict.status != Status::Cancelled);
+    let handler = failure.and_then(|failure| handler(core, facts, def, *failure));
+    core.writer.finish(Finish { fence: facts.fence, verdict, parent: facts.reports_to, handler }).await
+}
+
+fn handler(core: &Core, facts: &RunFacts, def: &WorkflowDef, failure: Failure) -> Option<Box<NewRun>> {
+    let invocation = panic::catch(|| match (def.on_error, &core.settings.on_error) {
+        (Some(own), _) => Some(own(failure)),
+        (None, default) => default.as_ref().map(|default| default(failure)),
+    });
+    let made = invocation.transpose()?.and_then(|call| Ok((call.input?, call.workflow)));
+    let (input, workflow) =
+        made.inspect_err(|error| tracing::error!(id = facts.id, %error, "cannot call the error workflow")).ok()?;
+    // A retried run can fail again, under a later epoch.
+    let id = derived_id(&facts.id, format!("error {}", facts.fence.epoch.0).as_bytes());
+    let trigger = Trigger::Error { id: facts.id.clone() };
+    Some(Box::new(NewRun { trigger, ..NewRun::new(id, workflow, input, Options::default()) }))
+}

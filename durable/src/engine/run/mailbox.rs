@@ -1,0 +1,201 @@
+//! A run's inbox, as far as it has been read.
+//!
+//! The database never marks a message as consumed. A message is used up when a receive that recorded it delivers its
+//! result, which replay repeats; so one that loses a `select!` leaves its message for the next.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::SystemTime;
+
+use super::Run;
+use crate::codec::Payload;
+use crate::model::Waiting;
+use crate::replay::{Op, OpId};
+use crate::store::inbox::{Letter, Page, Topic};
+use crate::store::runs::Seen;
+
+#[derive(Default)]
+pub(super) struct Mailbox {
+    /// The last inbox number read.
+    pub upto: i64,
+    /// The last read reached the end, and there has been no word of more since.
+    fresh: bool,
+    /// There has been word of more since the present read began.
+    overtaken: bool,
+    letters: HashMap<Topic, BTreeMap<i64, Letter>>,
+    /// How many receives have each message as their result, delivered or not.
+    claims: HashMap<i64, u32>,
+    read: Vec<i64>,
+    listeners: HashMap<Topic, Vec<(OpId, Waker)>>,
+    subscribed: HashSet<String>,
+    /// When the last complete read began.
+    complete_at: Option<SystemTime>,
+}
+
+impl Mailbox {
+    pub fn is_awaited(&self) -> bool {
+        !self.listeners.is_empty()
+    }
+
+    pub fn wants_reading(&self) -> bool {
+        self.is_awaited() && !self.fresh
+    }
+
+    /// Whether a timer due `at` may fire: a message sent before then must be seen first. If not, asks for a read.
+    pub fn has_caught_up_to(&mut self, at: SystemTime) -> bool {
+        let caught_up = !self.is_awaited() || self.complete_at.is_some_and(|complete| complete >= at);
+        self.fresh &= caught_up;
+        caught_up
+    }
+
+    /// Returns the number to read after.
+    pub fn begin_reading(&mut self) -> i64 {
+        self.overtaken = false;
+        self.upto
+    }
+
+    /// Files a page whose read began at `began`, and returns whom to wake, in the order of their letters.
+    pub fn file(&mut self, page: Page, began: SystemTime) -> Vec<Waker> {
+        let mut wakers = Vec::new();
+        self.upto = page.upto;
+        if !page.more {
+            self.complete_at = Some(began);
+            self.fresh = !self.overtaken;
+        }
+        for letter in page.letters {
+            wakers.extend(self.take_listeners(&letter.topic));
+            if self.read.binary_search(&letter.seq).is_err() {
+                self.letters.entry(letter.topic.clone()).or_default().insert(letter.seq, letter);
+            }
+        }
+        wakers
+    }
+
+    pub fn listen(&mut self, topic: &Topic, op: OpId, waker: &Waker) {
+        let listeners = self.listeners.entry(topic.clone()).or_default();
+        if listeners.iter().all(|(listener, _)| *listener != op) {
+            listeners.push((op, waker.clone()));
+        }
+    }
+
+    pub fn stop_listening(&mut self, topic: &Topic, op: OpId) {
+        if let Some(listeners) = self.listeners.get_mut(topic) {
+            listeners.retain(|(listener, _)| *listener != op);
+            if listeners.is_empty() {
+                self.listeners.remove(topic);
+            }
+        }
+    }
+
+    fn take_listeners(&mut self, topic: &Topic) -> impl Iterator<Item = Waker> + use<> {
+        self.listeners.remove(topic).into_iter().flatten().map(|(_, waker)| waker)
+    }
+
+    fn discard(&mut self, topic: &Topic, seq: i64) {
+        if self.letters.get_mut(topic).is_some_and(|letters| letters.remove(&seq).is_some() && letters.is_empty()) {
+            self.letters.remove(topic);
+        }
+    }
+}
+
+/// A receive's hold on a message. Dropped before [`deliver`](Self::deliver), it frees the message.
+pub(crate) struct Claim {
+    run: Arc<Run>,
+    topic: Topic,
+    pub seq: i64,
+}
+
+impl Claim {
+    /// For a receive whose recorded result is message `seq`.
+    pub fn recorded(run: &Arc<Run>, topic: &Topic, seq: i64) -> Self {
+        *run.waits().mailbox.claims.entry(seq).or_default() += 1;
+        Self { run: run.clone(), topic: topic.clone(), seq }
+    }
+
+    pub fn deliver(self) {
+        let mailbox = &mut self.run.waits().mailbox;
+        mailbox.discard(&self.topic, self.seq);
+        if let Err(place) = mailbox.read.binary_search(&self.seq) {
+            mailbox.read.insert(place, self.seq);
+        }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let mut waits = self.run.waits();
+        let mailbox = &mut waits.mailbox;
+        match mailbox.claims.get_mut(&self.seq) {
+            Some(claims) if *claims > 1 => *claims -= 1,
+            _ => drop(mailbox.claims.remove(&self.seq)),
+        }
+        let listeners = mailbox.take_listeners(&self.topic);
+        drop(waits);
+        listeners.for_each(Waker::wake);
+    }
+}
+
+impl Run {
+    /// There may be new inbox rows; up to number `latest`, if that is known.
+    pub fn expect_mail(&self, latest: Option<i64>) {
+        if let Some(waits) = self.waits.lock().as_mut()
+            && latest.is_none_or(|latest| latest > waits.mailbox.upto)
+        {
+            (waits.mailbox.fresh, waits.mailbox.overtaken) = (false, true);
+            self.replay.bell.ring();
+        }
+    }
+
+    /// Waits for the oldest free message on `topic` that was sent in time and is not among those `refused`.
+    pub async fn next_message(
+        self: &Arc<Self>,
+        op: &Op,
+        waiting: Waiting,
+        topic: &Topic,
+        refused: &[i64],
+    ) -> Option<(Claim, Payload)> {
+        let until = waiting.until();
+        let look = |mailbox: &mut Mailbox| {
+            let free = |letter: &&Letter| !mailbox.claims.contains_key(&letter.seq) && !refused.contains(&letter.seq);
+            let letter = mailbox.letters.get(topic)?.values().find(free)?;
+            let payload = letter.payload.clone().filter(|_| until.is_none_or(|until| letter.sent_at <= until))?;
+            Some((letter.seq, payload))
+        };
+        let (seq, payload) = self.wait_for(op, until, waiting, Some(topic), look).await?;
+        Some((Claim::recorded(self, topic, seq), payload))
+    }
+
+    /// Waits for word that the child `id` has ended. `None` means: go and look.
+    pub async fn child_report(&self, op: &Op, id: &str) -> Option<Box<Seen>> {
+        let topic = Topic::Child(id.to_owned());
+        let look = |mailbox: &mut Mailbox| {
+            // The letter stays, without its contents, for any other wait on the same child.
+            let mut letters = mailbox.letters.get_mut(&topic)?.last_entry()?;
+            Some(letters.get_mut().child.take())
+        };
+        self.wait_for(op, None, Waiting::Child { id: id.to_owned() }, Some(&topic), look).await.flatten()
+    }
+
+    /// The child `id` has been retried since its letter, and will send another.
+    pub fn forget_child_report(&self, id: &str) {
+        let mailbox = &mut self.waits().mailbox;
+        if let Some(letters) = mailbox.letters.get_mut(&Topic::Child(id.to_owned())) {
+            letters.pop_first();
+        }
+    }
+
+    pub fn is_subscribed(&self, topic: &str) -> bool {
+        self.waits().mailbox.subscribed.contains(topic)
+    }
+
+    pub fn note_subscription(&self, topic: &str) {
+        self.waits().mailbox.subscribed.insert(topic.to_owned());
+        self.expect_mail(None);
+    }
+
+    /// The inbox numbers of the messages that the workflow has received.
+    pub(super) fn messages_read(&self) -> Vec<i64> {
+        self.waits().mailbox.read.clone()
+    }
+}

@@ -1,0 +1,110 @@
+//! What a run's operations are waiting for. The driver ends the waits, one at a time and in order.
+
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::{Poll, Waker};
+use std::time::SystemTime;
+
+use parking_lot::{MappedMutexGuard, MutexGuard};
+
+use super::Run;
+use super::mailbox::Mailbox;
+use crate::model::Waiting;
+use crate::replay::{Op, OpId};
+use crate::store::inbox::Topic;
+
+/// How many of its waits a suspended run shows.
+const SHOWN: usize = 20;
+
+#[derive(Default)]
+pub(super) struct Waits {
+    waiting: BTreeMap<OpId, Waiting>,
+    timers: BTreeMap<(SystemTime, OpId), Waker>,
+    pub mailbox: Mailbox,
+}
+
+impl Waits {
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub fn next_timer(&self) -> Option<SystemTime> {
+        self.timers.first_key_value().map(|((at, _), _)| *at)
+    }
+
+    pub fn fire_next_timer(&mut self) -> Option<Waker> {
+        self.timers.pop_first().map(|(_, waker)| waker)
+    }
+
+    pub fn can_be_abandoned(&self) -> bool {
+        self.waiting.values().any(Waiting::can_be_abandoned)
+    }
+
+    pub fn shown(&self) -> Vec<Waiting> {
+        self.waiting.values().take(SHOWN).cloned().collect()
+    }
+}
+
+/// Takes a wait off the books when it ends or is dropped.
+struct Entered<'a> {
+    run: &'a Run,
+    op: OpId,
+    until: Option<SystemTime>,
+    topic: Option<&'a Topic>,
+}
+
+impl Drop for Entered<'_> {
+    fn drop(&mut self) {
+        let mut waits = self.run.waits();
+        waits.waiting.remove(&self.op);
+        self.until.map(|until| waits.timers.remove(&(until, self.op)));
+        self.topic.inspect(|topic| waits.mailbox.stop_listening(topic, self.op));
+    }
+}
+
+impl Run {
+    pub(super) fn waits(&self) -> MappedMutexGuard<'_, Waits> {
+        MutexGuard::map(self.waits.lock(), |waits| &mut **waits.get_or_insert_default())
+    }
+
+    /// Waits until the time that `waiting` names.
+    pub async fn wait(&self, op: &Op, waiting: Waiting) {
+        self.wait_for(op, waiting.until(), waiting, None, |_| None::<()>).await;
+    }
+
+    /// Waits until it is time to look again for what `waiting` names.
+    pub async fn poll_later(&self, op: &Op, waiting: Waiting, at: SystemTime) {
+        self.wait_for(op, Some(at), waiting, None, |_| None::<()>).await;
+    }
+
+    /// Waits until `look` finds something under `topic`, or else `until`.
+    pub(super) async fn wait_for<T>(
+        &self,
+        op: &Op,
+        until: Option<SystemTime>,
+        waiting: Waiting,
+        topic: Option<&Topic>,
+        mut look: impl FnMut(&mut Mailbox) -> Option<T>,
+    ) -> Option<T> {
+        let entered = Entered { run: self, op: op.id(), until, topic };
+        self.waits().waiting.insert(entered.op, waiting);
+        let mut armed = false;
+        let body = poll_fn(|cx| {
+            let mut waits = self.waits();
+            if let Some(found) = look(&mut waits.mailbox) {
+                return Poll::Ready(Some(found));
+            }
+            if let Some(timer) = entered.until.map(|until| (until, entered.op)) {
+                if armed && !waits.timers.contains_key(&timer) {
+                    return Poll::Ready(None);
+                }
+                waits.timers.insert(timer, cx.waker().clone());
+                armed = true;
+            }
+            topic.inspect(|topic| waits.mailbox.listen(topic, entered.op, cx.waker()));
+            Poll::Pending
+        });
+        op.drive(pin!(body)).await
+    }
+}

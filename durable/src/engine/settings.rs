@@ -1,0 +1,96 @@
+//! What the builder was told, as the running engine reads it.
+
+use std::any::{Any, TypeId};
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::clock::Clock;
+use super::{Observer, Recovery};
+use crate::error::{EngineError, Failure};
+use crate::model::limits::{Limits, PAYLOAD_CEILING, check_name};
+use crate::registry::Invocation;
+use crate::store::starts::Labels;
+
+pub(crate) struct Settings {
+    pub labels: Labels,
+    pub client_only: bool,
+    pub limits: Limits,
+    pub recovery: Recovery,
+    pub concurrency: u32,
+    pub tenant_concurrency: Option<u32>,
+    pub tenant_overrides: HashMap<String, u32>,
+    pub workflow_timeout: Option<Duration>,
+    pub step_timeout: Option<Duration>,
+    pub expiry: Option<Duration>,
+    pub suspend_after: Duration,
+    pub poll_interval: Duration,
+    pub shutdown_grace: Duration,
+    pub record_inputs: bool,
+    pub on_error: Option<Box<dyn Fn(Failure) -> Invocation + Send + Sync>>,
+    pub observers: Vec<Box<dyn Observer>>,
+    pub state: HashMap<TypeId, Arc<dyn Any + Send + Sync>>,
+    pub clock: Clock,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            labels: Labels { executor_id: "local".into(), app_version: String::new() },
+            client_only: false,
+            limits: Limits::default(),
+            recovery: Recovery::default(),
+            concurrency: 10_000,
+            tenant_concurrency: None,
+            tenant_overrides: HashMap::new(),
+            workflow_timeout: None,
+            step_timeout: None,
+            expiry: None,
+            suspend_after: Duration::from_millis(200),
+            poll_interval: Duration::from_millis(250),
+            shutdown_grace: Duration::from_secs(20),
+            record_inputs: false,
+            on_error: None,
+            observers: Vec::new(),
+            state: HashMap::new(),
+            clock: Clock::default(),
+        }
+    }
+}
+
+impl Settings {
+    /// The empty tenant is no tenant, and has no limit.
+    pub fn tenant_limit(&self, tenant: &str) -> Option<u32> {
+        if tenant.is_empty() { None } else { self.tenant_overrides.get(tenant).copied().or(self.tenant_concurrency) }
+    }
+
+    pub fn check(&self) -> Result<(), EngineError> {
+        check_name("executor id", &self.labels.executor_id)?;
+        if !self.labels.app_version.is_empty() {
+            check_name("app version", &self.labels.app_version)?;
+        }
+        self.tenant_overrides.keys().try_for_each(|tenant| check_name("tenant", tenant))?;
+        self.recovery.check()?;
+        let zero = Some(Duration::ZERO);
+        let zeros = [
+            ("concurrency", self.concurrency == 0),
+            ("tenant_concurrency", self.tenant_concurrency == Some(0)),
+            ("tenant_limit", self.tenant_overrides.values().any(|&limit| limit == 0)),
+            ("max_payload_size", self.limits.payload_bytes == 0),
+            ("max_operations", self.limits.operations == 0),
+            ("workflow_timeout", self.workflow_timeout == zero),
+            ("step_timeout", self.step_timeout == zero),
+            ("expiry", self.expiry == zero),
+            ("poll_interval", self.poll_interval.is_zero()),
+        ];
+        if let Some((setting, _)) = zeros.iter().find(|(_, is_zero)| *is_zero) {
+            return Err(EngineError::configuration(format!(
+                "{setting} is zero; give more, or leave it at its default"
+            )));
+        }
+        if self.limits.payload_bytes > PAYLOAD_CEILING {
+            return Err(EngineError::configuration("max_payload_size cannot be over 256 MiB"));
+        }
+        Ok(())
+    }
+}

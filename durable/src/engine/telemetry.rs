@@ -1,0 +1,102 @@
+//! Spans, metrics and the observer's hooks.
+
+use std::time::Duration;
+
+use tracing::Span;
+
+use super::Settings;
+use crate::error::{Error, Failure, panic};
+use crate::model::Status;
+use crate::store::runs::RunFacts;
+
+/// Hooks around real executions; replay calls none of them.
+///
+/// They run on the workflow's task, so keep them quick. A panic in one is logged and harms no run. They are not
+/// durable: a crash can fall between a "before" and its "after".
+#[allow(unused_variables, reason = "the names document the hooks")]
+pub trait Observer: Send + Sync + 'static {
+    /// A run is about to execute for the first time. Waking and recovery do not call it again.
+    fn before_run(&self, run: &RunEvent<'_>) {}
+
+    /// This executor has committed a run's end. A cancel that has no compensations to run needs no executor, and so
+    /// calls no hook.
+    fn after_run(&self, run: &RunEvent<'_>, status: Status, failure: Option<&Failure>) {}
+
+    /// An attempt of a step is about to start.
+    fn before_step(&self, step: &StepEvent<'_>) {}
+
+    /// The attempt has ended, and its checkpoint is yet to commit.
+    fn after_step(&self, step: &StepEvent<'_>, took: Duration, error: Option<&Error>) {}
+}
+
+/// The run that an [`Observer`] is told about.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct RunEvent<'a> {
+    /// The run's id.
+    pub id: &'a str,
+    /// Its workflow's full name.
+    pub workflow: &'a str,
+    /// Its tenant.
+    pub tenant: Option<&'a str>,
+}
+
+/// The attempt of a step that an [`Observer`] is told about.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct StepEvent<'a> {
+    /// The run that called the step.
+    pub run: RunEvent<'a>,
+    /// The step's name.
+    pub name: &'static str,
+    /// The attempt's number, from 1.
+    pub attempt: u32,
+}
+
+impl<'a> RunEvent<'a> {
+    pub(crate) fn of(facts: &'a RunFacts) -> Self {
+        Self {
+            id: &facts.id,
+            workflow: &facts.workflow,
+            tenant: Some(&*facts.tenant).filter(|tenant| !tenant.is_empty()),
+        }
+    }
+}
+
+fn observe(settings: &Settings, hook: impl Fn(&dyn Observer)) {
+    for observer in &settings.observers {
+        if let Err(error) = panic::catch(|| hook(&**observer)) {
+            tracing::error!(%error, "an observer panicked");
+        }
+    }
+}
+
+/// The W3C trace context of the current span, to store with a new run.
+pub(crate) fn traceparent() -> Option<String> {
+    None
+}
+
+/// The span of one stay of a run in memory.
+pub(super) fn run_span(facts: &RunFacts, _traceparent: Option<&str>) -> Span {
+    tracing::info_span!(parent: None, "workflow", id = facts.id, name = facts.workflow)
+}
+
+pub(super) fn run_started(settings: &Settings, facts: &RunFacts) {
+    metrics::counter!("durable_runs_started_total").increment(1);
+    observe(settings, |observer| observer.before_run(&RunEvent::of(facts)));
+}
+
+pub(super) fn run_ended(settings: &Settings, facts: &RunFacts, status: Status, failure: Option<&Failure>) {
+    metrics::counter!("durable_runs_finished_total", "status" => status.as_str()).increment(1);
+    observe(settings, |observer| observer.after_run(&RunEvent::of(facts), status, failure));
+}
+
+pub(crate) fn step_started(settings: &Settings, step: &StepEvent<'_>) -> Span {
+    observe(settings, |observer| observer.before_step(step));
+    tracing::info_span!("step", name = step.name, attempt = step.attempt)
+}
+
+pub(crate) fn step_ended(settings: &Settings, step: &StepEvent<'_>, took: Duration, error: Option<&Error>) {
+    metrics::histogram!("durable_step_seconds").record(took);
+    observe(settings, |observer| observer.after_step(step, took, error));
+}

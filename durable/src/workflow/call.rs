@@ -1,0 +1,255 @@
+//! Calling a workflow.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use serde::Serialize;
+
+use super::child::{self, Child};
+use super::handle::{Handle, Link, decode};
+use super::operation::Operation;
+use crate::codec::{self, Arguments, Payload};
+use crate::engine::run::Scope;
+use crate::engine::{Builder, Core, Durable, Until, check_new_run, check_same_workflow};
+use crate::error::{EngineError, ErrorKind, Failure, RunError};
+use crate::registry::{self, Decoders, Invocation, Receiver, Returns, WorkflowDef};
+use crate::replay::{OperationKind, Pin as StepPin, StepRef};
+use crate::store::starts::{self, Dedupe, NewRun, Options};
+
+/// A call of a workflow that has not been made yet. Give it options, then await it for the result or
+/// [`start`](Self::start) it for a [`Handle`].
+///
+/// Inside a workflow it is a child. Once the run has started, dropping the call or the handle does not stop it.
+#[must_use = "a workflow does not run until its call is awaited or started"]
+pub struct Call<T, E = crate::Error> {
+    request: Option<Box<Request>>,
+    decoders: Decoders<T, E>,
+    running: Option<BoxFuture<'static, Result<child::Ending, EngineError>>>,
+}
+
+struct Request {
+    invocation: Invocation,
+    id: Option<String>,
+    options: Options,
+    engine: Option<Arc<Core>>,
+    /// The run that the call is made from, in its body or in a step.
+    scope: Option<Scope>,
+    /// The call's place in that run's journal, if it is a child.
+    child: Option<Child>,
+}
+
+/// What a `#[workflow]` function returns.
+pub fn call<R, T, E>(
+    def: &'static WorkflowDef,
+    receiver: Option<Receiver<'_>>,
+    arguments: Arguments,
+    returns: Returns<R, T, E>,
+) -> Call<T, E> {
+    let workflow = def.full_name(receiver.as_ref().map(|receiver| receiver.name));
+    let unstorable = |error| EngineError::invalid(format!("the input of {workflow:?} cannot be stored: {error}"));
+    let input = receiver
+        .map_or(Ok(()), |receiver| receiver.check(&workflow))
+        .and_then(|()| arguments.finish().map_err(unstorable));
+    Call::new(Invocation { workflow, input }, returns.decoders)
+}
+
+/// The workflow and the input of `call`, without its types and options.
+pub fn erase<T, E>(call: Call<T, E>) -> Invocation {
+    let unsent = call.request.map(|request| request.invocation);
+    unsent.unwrap_or_else(|| Invocation { workflow: String::new(), input: Err(already_made()) })
+}
+
+fn already_made() -> EngineError {
+    EngineError::invalid("the call has been awaited already")
+}
+
+impl<T, E> Call<T, E> {
+    pub(crate) fn new(invocation: Invocation, decoders: Decoders<T, E>) -> Self {
+        let child = Scope::of_workflow().map(|scope| {
+            let recording = scope.run.settings.record_inputs;
+            let wanted = recording || scope.run.replay.journal().is_reusing();
+            let input = invocation.input.as_ref().ok().filter(|_| wanted).and_then(Payload::to_json);
+            let name = invocation.workflow.clone().into();
+            let operation = Operation::in_scope(scope, OperationKind::Child, name, 0, input.as_ref());
+            Child { operation, input: input.filter(|_| recording) }
+        });
+        let request =
+            Request { invocation, id: None, options: Options::default(), engine: None, scope: Scope::current(), child };
+        Self { request: Some(Box::new(request)), decoders, running: None }
+    }
+
+    fn with(mut self, set: impl FnOnce(&mut Request)) -> Self {
+        self.request.as_deref_mut().map(set);
+        self
+    }
+
+    /// The run's id, which is an idempotency key: if a run of this workflow has it, the call attaches to that run
+    /// and its own arguments and options are ignored. Default: a new UUID, or for a child one derived from its place.
+    pub fn id(self, id: impl Into<String>) -> Self {
+        self.with(|request| request.id = Some(id.into()))
+    }
+
+    /// The engine to use, where a process has several.
+    pub fn on(self, engine: &Durable) -> Self {
+        self.with(|request| request.engine = Some(engine.core.clone()))
+    }
+
+    /// Puts the run in a queue, from which any executor that has the workflow takes it.
+    pub fn queue(self, name: impl Into<String>) -> Self {
+        self.with(|request| request.options.queue = Some(name.into()))
+    }
+
+    /// Counts the run against this tenant's limit. Children inherit it.
+    pub fn tenant(self, tenant: impl Into<String>) -> Self {
+        self.with(|request| request.options.tenant = Some(tenant.into()))
+    }
+
+    /// Among waiting runs, a higher priority starts first. Default: 0.
+    pub fn priority(self, priority: i32) -> Self {
+        self.with(|request| request.options.priority = priority)
+    }
+
+    /// Keeps the run `ENQUEUED` for at least this long.
+    pub fn delay(self, delay: Duration) -> Self {
+        self.with(|request| request.options.delay = Some(delay))
+    }
+
+    /// Ends the run as `TIMED_OUT` this long after it first starts to execute. Overrides the attribute.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        self.with(|request| request.options.timeout = Some(timeout))
+    }
+
+    /// While an unfinished run of this workflow has `key`, attaches to that run instead of starting another.
+    pub fn deduplicate(self, key: impl Into<String>) -> Self {
+        self.with(|request| request.options.dedupe = Some(Dedupe { key: key.into(), debounce: false }))
+    }
+
+    /// Starts only once no call of this workflow has used `key` for `quiet`. Until then the calls share one run,
+    /// which gets the last one's arguments.
+    pub fn debounce(self, key: impl Into<String>, quiet: Duration) -> Self {
+        self.delay(quiet).with(|request| request.options.dedupe = Some(Dedupe { key: key.into(), debounce: true }))
+    }
+
+    /// Lets a child outlive its parent's cancellation or timeout.
+    pub fn detached(self) -> Self {
+        self.with(|request| request.options.detached = true)
+    }
+
+    /// Has the run skip the body of `step` and take `value` as its output (for a `Result`, its `Ok`).
+    pub fn pin<V: Serialize + ?Sized>(self, step: impl Into<StepRef>, value: &V) -> Self {
+        let step = step.into();
+        self.with(|request| {
+            match registry::check_step(&step).and_then(|()| codec::encode_ref(value).map_err(EngineError::invalid)) {
+                Ok(value) => request.options.directives.pins.push(StepPin { step, value }),
+                Err(error) => request.invocation.input = Err(error),
+            }
+        })
+    }
+
+    /// Has the run skip `step`, which returns `()`.
+    pub fn skip(self, step: impl Into<StepRef>) -> Self {
+        self.pin(step, &())
+    }
+
+    /// Starts the run, or attaches to it, and returns once that is committed. It waits out a database outage.
+    pub fn start(self) -> impl Future<Output = Result<Handle<T, E>, EngineError>> + Send {
+        let Self { request, decoders, .. } = self;
+        async move {
+            let mut request = request.ok_or_else(already_made)?;
+            match request.child.take() {
+                Some(child) => {
+                    let engine = child.operation.run.engine().cloned();
+                    let (id, reports) = Box::pin(child.start(request.into_child_run())).await?;
+                    Ok(Handle::new(engine, id, if reports { Link::Child } else { Link::Unknown }, decoders))
+                }
+                None => {
+                    let (core, run) = request.into_run()?;
+                    let ticket = core.start(run).await?;
+                    Ok(Handle::new(Some(core), ticket.id, Link::Key(ticket.key), decoders))
+                }
+            }
+        }
+    }
+
+    /// Enqueues the run in your own transaction, so that it exists if and only if that commits. The transaction must
+    /// be on the engine's database. Await the handle only after the commit.
+    pub async fn start_in(self, transaction: &impl tokio_postgres::GenericClient) -> Result<Handle<T, E>, EngineError> {
+        let request = self.request.ok_or_else(already_made)?;
+        if request.child.is_some() {
+            return Err(EngineError::invalid("start_in does I/O, so in a workflow it belongs in a step"));
+        }
+        let (core, run) = request.into_run()?;
+        check_new_run(&core.settings, &run)?;
+        let found = starts::enqueue_in(transaction, &core.db.schema, &run).await?;
+        check_same_workflow(&run, &found.workflow)?;
+        Ok(Handle::new(Some(core), found.id, Link::Unknown, self.decoders))
+    }
+}
+
+impl Request {
+    fn into_run(self) -> Result<(Arc<Core>, NewRun), EngineError> {
+        let Self { invocation, id, options, engine, scope, .. } = self;
+        let around = scope.as_ref().map(|scope| &scope.run);
+        let core = engine.or_else(|| around?.engine().cloned()).map_or_else(Core::only, Ok)?;
+        let id = id.unwrap_or_else(|| uuid::Uuid::now_v7().to_string());
+        let (handling, traceparent) =
+            (around.is_some_and(|run| run.facts.handling), crate::engine::telemetry::traceparent());
+        Ok((core, NewRun { handling, traceparent, ..NewRun::new(id, invocation.workflow, invocation.input?, options) }))
+    }
+
+    fn into_child_run(self) -> Result<child::Request, EngineError> {
+        let own = self.scope.as_ref().and_then(|scope| scope.run.engine());
+        if self.engine.as_ref().zip(own).is_some_and(|(named, own)| !Arc::ptr_eq(named, own)) {
+            return Err(EngineError::invalid("a child runs on its parent's engine; call another engine from a step"));
+        }
+        let Invocation { workflow, input } = self.invocation;
+        Ok(child::Request { id: self.id, workflow, input: input?, options: self.options })
+    }
+
+    fn finish(mut self: Box<Self>) -> BoxFuture<'static, Result<child::Ending, EngineError>> {
+        if let Some(child) = self.child.take() {
+            return Box::pin(child.finish(self.into_child_run()));
+        }
+        Box::pin(async move {
+            let (core, run) = self.into_run()?;
+            let ticket = core.start(run).await?;
+            let deleted =
+                || EngineError::new(ErrorKind::NotFound, format!("workflow {:?} has been deleted", ticket.id));
+            Ok(core.await_run(ticket.key, Until::Finished).await?.ok_or_else(deleted)?.into())
+        })
+    }
+}
+
+impl<T, E> Future for Call<T, E> {
+    type Output = Result<T, RunError<E>>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.get_mut();
+        if let Some(request) = this.request.take() {
+            this.running = Some(request.finish());
+        }
+        let Some(running) = &mut this.running else { return Poll::Ready(Err(already_made().into())) };
+        let ending = std::task::ready!(running.as_mut().poll(cx));
+        this.running = None;
+        Poll::Ready(decode(ending?, this.decoders))
+    }
+}
+
+impl<T, E> std::fmt::Debug for Call<T, E> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let workflow = self.request.as_ref().map(|request| &request.invocation.workflow);
+        f.debug_struct("Call").field("workflow", &workflow).finish_non_exhaustive()
+    }
+}
+
+impl Builder {
+    /// The error workflow of those that name none with `on_error`. It starts once for each run that ends as `ERROR`,
+    /// `TIMED_OUT`, `CRASHED` or `MAX_RECOVERY_ATTEMPTS_EXCEEDED`, but not for its own failures or its children's.
+    pub fn on_error<T, E>(mut self, handler: impl Fn(Failure) -> Call<T, E> + Send + Sync + 'static) -> Self {
+        self.settings.on_error = Some(Box::new(move |failure| erase(handler(failure))));
+        self
+    }
+}

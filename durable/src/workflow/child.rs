@@ -1,0 +1,164 @@
+//! Starting and awaiting other runs from a workflow.
+
+use std::time::Duration;
+
+use super::operation::Operation;
+use crate::codec::Payload;
+use crate::engine::telemetry;
+use crate::error::{EngineError, ErrorKind, Failure};
+use crate::model::limits::derived_id;
+use crate::model::time::{after, between};
+use crate::model::{Trigger, Waiting};
+use crate::replay::{Detail, Outcome, State};
+use crate::store::persist;
+use crate::store::runs::{self, Seen};
+use crate::store::starts::{NewRun, Options};
+
+/// How a run ended, before its types are put back.
+pub(super) struct Ending {
+    pub output: Option<Payload>,
+    pub failure: Option<Box<Failure>>,
+}
+
+impl From<Seen> for Ending {
+    fn from(Seen { output, failure, .. }: Seen) -> Self {
+        Self { output, failure }
+    }
+}
+
+pub(super) struct Child {
+    pub operation: Operation,
+    /// The input, if it is to be recorded.
+    pub input: Option<serde_json::Value>,
+}
+
+pub(super) struct Request {
+    pub id: Option<String>,
+    pub workflow: String,
+    pub input: Payload,
+    pub options: Options,
+}
+
+impl Child {
+    /// Starts the child, and returns its id and whether it reports its end.
+    pub async fn start(self, request: Result<Request, EngineError>) -> Result<(String, bool), EngineError> {
+        let Self { operation, input } = self;
+        if !operation.op.is_recorded() {
+            operation.op.permit().await;
+            operation.op.submit(match create(&operation, request).await {
+                Ok((id, reports)) => operation.outcome(State::Ok).with_detail(|detail| {
+                    (detail.child, detail.reports, detail.input) = (Some(id), reports, input);
+                }),
+                Err(error) => refusal(&operation, error),
+            });
+        }
+        let read = |outcome: &mut Outcome| {
+            let Detail { child, reports, refusal, .. } = *outcome.detail.take().unwrap_or_default();
+            // A child that was reused from another run reports to that one.
+            let reports = reports && outcome.origin == crate::replay::Origin::Ran;
+            refusal.map(Err).or(child.map(|id| Ok((id, reports)))).ok_or_else(|| "it names no child".to_owned())
+        };
+        operation.op.result(read).await
+    }
+
+    /// Starts the child and waits for its end.
+    pub async fn finish(self, request: Result<Request, EngineError>) -> Result<Ending, EngineError> {
+        let Self { operation, input } = self;
+        if !operation.op.is_recorded() {
+            operation.op.permit().await;
+            let noted = operation
+                .op
+                .notes(|notes| notes.first()?.outcome.detail(|note| Some((note.child.clone()?, note.reports))));
+            let started = match noted {
+                Some(started) => Ok(started),
+                None => Box::pin(create(&operation, request)).await,
+            };
+            match started {
+                Ok((id, reports)) => await_end(&operation, &id, reports, input).await,
+                Err(error) => operation.op.submit(refusal(&operation, error)),
+            }
+        }
+        ending(&operation).await
+    }
+}
+
+/// Waits for the end of the run `id`, as an operation of its own.
+pub(super) async fn join(
+    operation: Operation,
+    id: Result<String, EngineError>,
+    reports: bool,
+) -> Result<Ending, EngineError> {
+    if !operation.op.is_recorded() {
+        operation.op.permit().await;
+        match id {
+            Ok(id) => await_end(&operation, &id, reports, None).await,
+            Err(error) => operation.op.submit(refusal(&operation, error)),
+        }
+    }
+    ending(&operation).await
+}
+
+/// The id derives from the operation's token, so starting again after a crash finds the same child.
+async fn create(operation: &Operation, request: Result<Request, EngineError>) -> Result<(String, bool), EngineError> {
+    let Operation { run, op, .. } = operation;
+    let (Request { id, workflow, input, mut options }, parent) = (request?, &run.facts);
+    let id = id.unwrap_or_else(|| derived_id(&parent.id, &op.token().to_be_bytes()));
+    options.tenant = options.tenant.or_else(|| Some(parent.tenant.clone()).filter(|tenant| !tenant.is_empty()));
+    let child = NewRun {
+        trigger: Trigger::Parent { id: parent.id.clone() },
+        parent: Some(parent.fence),
+        depth: parent.depth + 1,
+        handling: parent.handling,
+        traceparent: telemetry::traceparent(),
+        ..NewRun::new(id, workflow, input, options)
+    };
+    match op.work(Box::pin(run.core().start(child))).await {
+        Ok(ticket) => Ok((ticket.id, ticket.reports)),
+        Err(error) if error.kind() == ErrorKind::ShutDown => run.abandon().await,
+        Err(error) => Err(error),
+    }
+}
+
+/// Submits the end of the run `id`. One that does not report to this run is polled, ever more rarely.
+async fn await_end(operation: &Operation, id: &str, reports: bool, input: Option<serde_json::Value>) {
+    let Operation { run, op, .. } = operation;
+    operation.begin(|note| (note.child, note.reports) = (Some(id.to_owned()), reports));
+    let began = operation.outcome(State::Begun).started_at;
+    let seen = loop {
+        let reported = if reports { run.child_report(op, id).await } else { None };
+        let seen = match reported.filter(|seen| seen.status.is_finished()) {
+            Some(seen) => Ok(Some(*seen)),
+            None => op.work(Box::pin(persist("look at a child", || runs::see(&run.core().db, id)))).await,
+        };
+        match seen {
+            Ok(Some(seen)) if seen.status.is_finished() => break seen,
+            Ok(Some(_)) if reports => run.forget_child_report(id),
+            Ok(Some(_)) => {
+                let pause = (between(began, run.now()) / 4).clamp(Duration::from_millis(20), Duration::from_secs(30));
+                run.poll_later(op, Waiting::Child { id: id.to_owned() }, after(run.now(), pause)).await;
+            }
+            Ok(None) => return op.submit(refusal(operation, EngineError::no_such_run(id))),
+            Err(error) => return op.submit(refusal(operation, error.into())),
+        }
+    };
+    let state = if seen.failure.is_some() { State::Err } else { State::Ok };
+    op.submit(operation.outcome(state).with_payload(seen.output).with_detail(|detail| {
+        detail.error = seen.failure.as_ref().map(|failure| failure.error.clone());
+        (detail.child, detail.child_failure, detail.input) = (Some(id.to_owned()), seen.failure, input);
+    }));
+}
+
+fn refusal(operation: &Operation, error: EngineError) -> Outcome {
+    operation.outcome(State::Err).with_detail(|detail| {
+        detail.error = Some(crate::Error::untraced(error.to_string()));
+        detail.refusal = Some(error);
+    })
+}
+
+async fn ending(operation: &Operation) -> Result<Ending, EngineError> {
+    let read = |outcome: &mut Outcome| {
+        let Detail { child_failure, refusal, .. } = *outcome.detail.take().unwrap_or_default();
+        Ok(refusal.map_or_else(|| Ok(Ending { output: outcome.payload.take(), failure: child_failure }), Err))
+    };
+    operation.op.result(read).await
+}

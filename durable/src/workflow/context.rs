@@ -1,0 +1,125 @@
+//! What running code can ask about its surroundings.
+
+use std::any::{TypeId, type_name};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use serde::Serialize;
+use tokio_util::sync::CancellationToken;
+
+use crate::engine::Core;
+use crate::engine::run::{Attempt, Scope};
+use crate::model::Trigger;
+use crate::store::runs::RunFacts;
+
+/// The run, and the step, that the calling code is part of. Get it from [`context`].
+#[derive(Clone)]
+pub struct Context {
+    scope: Option<Scope>,
+    /// Stands in for a token outside any run.
+    stray_key: Option<String>,
+}
+
+/// The calling code's run and step.
+///
+/// Outside any run, as when a test calls a step directly, the id and name are empty and the idempotency key is random.
+/// A task or thread that a step spawns is outside: pass it the `Context`.
+pub fn context() -> Context {
+    let scope = Scope::current();
+    Context { stray_key: scope.is_none().then(|| uuid::Uuid::new_v4().to_string()), scope }
+}
+
+impl Context {
+    fn facts(&self) -> Option<&RunFacts> {
+        self.scope.as_ref().map(|scope| &scope.run.facts)
+    }
+
+    fn step(&self) -> Option<&Attempt> {
+        self.scope.as_ref()?.attempt.as_deref()
+    }
+
+    /// The run's id.
+    pub fn workflow_id(&self) -> &str {
+        self.facts().map_or("", |facts| &facts.id)
+    }
+
+    /// The workflow's full name: `name`, `Class::name` or `Class/instance::name`.
+    pub fn workflow_name(&self) -> &str {
+        self.facts().map_or("", |facts| &facts.workflow)
+    }
+
+    /// The tenant that the run, or its parent, was started for.
+    pub fn tenant(&self) -> Option<&str> {
+        self.facts().map(|facts| &*facts.tenant).filter(|tenant| !tenant.is_empty())
+    }
+
+    /// What started the run.
+    pub fn trigger(&self) -> &Trigger {
+        self.facts().map_or(&Trigger::Call, |facts| &facts.trigger)
+    }
+
+    /// When the tick that started the run was due, if a schedule started it.
+    pub fn scheduled_time(&self) -> Option<SystemTime> {
+        if let Trigger::Schedule { at, .. } = self.trigger() { Some(*at) } else { None }
+    }
+
+    /// The number of the step's attempt, from 1. An attempt that a crash interrupts is repeated under its number.
+    pub fn attempt(&self) -> u32 {
+        self.step().map_or(1, |step| step.number)
+    }
+
+    /// A UUID that is the same on every attempt of this call of this step, also after recovery or a retry, and
+    /// differs for every other call. Give it to the service that the step changes. In a workflow's own body it
+    /// stands for the run.
+    pub fn idempotency_key(&self) -> String {
+        match &self.scope {
+            Some(Scope { run, .. }) => {
+                run.idempotency_key(self.step().map_or(run.facts.generation.into(), |step| step.token))
+            }
+            None => self.stray_key.clone().unwrap_or_default(),
+        }
+    }
+
+    /// A token that is cancelled if the step is dropped before it returns: by a cancel, a pause, a timeout, a lost
+    /// `select!` or a takeover. Hand it to threads and tasks that the step starts. Outside a step it never fires.
+    pub fn cancellation(&self) -> CancellationToken {
+        self.step().map(|step| step.cancellation.get_or_init(CancellationToken::new).clone()).unwrap_or_default()
+    }
+
+    /// Attaches a note, such as a token count, to this attempt of the step in the run's history. Outside a step it
+    /// does nothing.
+    pub fn annotate(&self, key: impl Into<String>, value: impl Serialize) {
+        if let Some(step) = self.step() {
+            let value = serde_json::to_value(value).unwrap_or_else(|error| format!("not JSON: {error}").into());
+            step.metadata.lock().insert(key.into(), value);
+        }
+    }
+}
+
+impl std::fmt::Debug for Context {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Context").field("workflow_id", &self.workflow_id()).finish_non_exhaustive()
+    }
+}
+
+/// The value of type `T` that was given to [`Builder::state`](crate::Builder::state): that of the run's engine, or
+/// outside a run that of the process's one engine.
+///
+/// # Panics
+///
+/// If there is none, which ends a calling workflow as `ERROR`.
+#[track_caller]
+pub fn state<T: Send + Sync + 'static>() -> Arc<T> {
+    let settings = match Scope::current() {
+        Some(scope) => Ok(scope.run.settings.clone()),
+        None => Core::only().map(|core| core.settings.clone()),
+    };
+    let name = type_name::<T>();
+    match settings
+        .map(|settings| settings.state.get(&TypeId::of::<T>()).and_then(|value| value.clone().downcast().ok()))
+    {
+        Ok(Some(value)) => value,
+        Ok(None) => panic!("the engine has no state of type {name}; give it one with Durable::builder().state(…)"),
+        Err(error) => panic!("cannot get the state of type {name}: {error}"),
+    }
+}

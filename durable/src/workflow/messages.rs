@@ -1,0 +1,185 @@
+//! Messages and events.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::operation::Operation;
+use super::request::{self, Asker};
+use crate::codec::{self, Payload};
+use crate::engine::run::{Claim, Scope};
+use crate::engine::{Core, Settings};
+use crate::error::{EngineError, ErrorKind};
+use crate::model::Waiting;
+use crate::model::limits::{check_id, check_name};
+use crate::model::time::after;
+use crate::replay::{OperationKind, Outcome, State};
+use crate::store::inbox::{self, Message, Topic, event_topic};
+use crate::store::persist;
+
+/// Takes the oldest unread message on `topic`, waiting up to `timeout` for one. `None` means that it timed out; with
+/// `None` as the timeout it never does.
+///
+/// Each message is received once. A `recv` that loses a `select!` leaves its message for the next. One that does not
+/// decode as `T` is passed over, logged and shown in the history, and stays for a `recv` of another type.
+///
+/// # Panics
+///
+/// Outside a workflow, and inside a step.
+#[track_caller]
+pub fn recv<T: DeserializeOwned + 'static>(
+    topic: &str,
+    timeout: impl Into<Option<Duration>>,
+) -> impl Future<Output = Option<T>> + Send + 'static {
+    let operation = Operation::call_named(OperationKind::Receive, "topic", topic)
+        .expect("durable::recv must be called from a workflow, not from a step or from outside");
+    receive(operation, Topic::Message(topic.to_owned()), timeout.into())
+}
+
+/// Waits up to `timeout` for the event `name` with the correlation `key`. `None` means that it timed out.
+///
+/// A run gets every such event [emitted](crate::Durable::emit) since the run was created, oldest first and each once.
+/// So a reply that comes before the wait begins is not missed, and one from before the run existed is never seen.
+/// Otherwise it behaves like [`recv`].
+///
+/// # Panics
+///
+/// Outside a workflow, and inside a step.
+#[track_caller]
+pub fn wait_for_event<T: DeserializeOwned + 'static>(
+    name: &str,
+    key: &str,
+    timeout: impl Into<Option<Duration>>,
+) -> impl Future<Output = Option<T>> + Send + 'static {
+    let operation = Operation::call_named(OperationKind::Event, "event name", name)
+        .expect("durable::wait_for_event must be called from a workflow, not from a step or from outside");
+    operation.require_name("correlation key", key);
+    receive(operation, Topic::Event(event_topic(name, key)), timeout.into())
+}
+
+fn receive<T: DeserializeOwned>(
+    operation: Operation,
+    topic: Topic,
+    timeout: Option<Duration>,
+) -> impl Future<Output = Option<T>> + Send {
+    let recorded = operation.op.peek(Outcome::message).map(|seq| Claim::recorded(&operation.run, &topic, seq));
+    async move {
+        let claim = match recorded {
+            None if !operation.op.is_recorded() => {
+                let fits = |payload: &Payload| payload.decode::<T>().map(drop).map_err(|error| error.to_string());
+                Box::pin(take_message(&operation, &topic, timeout, fits)).await
+            }
+            recorded => recorded,
+        };
+        let decode = |outcome: &mut Outcome| outcome.payload.as_ref().map(Payload::decode).transpose();
+        let message = operation.op.result(|outcome| decode(outcome).map_err(|error| error.to_string())).await;
+        claim.into_iter().for_each(Claim::deliver);
+        message
+    }
+}
+
+async fn take_message(
+    operation: &Operation,
+    topic: &Topic,
+    timeout: Option<Duration>,
+    fits: fn(&Payload) -> Result<(), String>,
+) -> Option<Claim> {
+    let Operation { run, op, called_at, .. } = operation;
+    op.permit().await;
+    let (db, fence) = (&run.core().db, run.facts.fence);
+    let until = operation.begin(|note| note.until = timeout.map(|timeout| after(*called_at, timeout))).until;
+    let waiting = match topic {
+        Topic::Event(event) => {
+            if !run.is_subscribed(event) {
+                let subscribe = Box::pin(persist("subscribe to an event", || inbox::subscribe(db, fence, event)));
+                match op.work(subscribe).await {
+                    Ok(()) => run.note_subscription(event),
+                    Err(error) if error.is_fenced() => run.abandon().await,
+                    Err(error) => operation.fail(crate::error::Cause::msg(error.to_string())).await,
+                }
+            }
+            let (name, key) = event.split_once('\u{1f}').unwrap_or_default();
+            Waiting::Event { name: name.to_owned(), key: key.to_owned(), until }
+        }
+        Topic::Message(topic) | Topic::Child(topic) => Waiting::Message { topic: topic.clone(), until },
+    };
+    let mut refused = Vec::new();
+    while let Some((claim, payload)) = run.next_message(op, waiting.clone(), topic, &refused).await {
+        let seq = claim.seq;
+        let Err(why) = fits(&payload) else {
+            let taken = operation.outcome(State::Ok).with_payload(Some(payload));
+            op.submit(taken.with_detail(|detail| detail.message = Some(seq)));
+            return Some(claim);
+        };
+        drop(claim);
+        refused.push(seq);
+        if op.work(Box::pin(persist("report a message", || inbox::reject(db, fence, seq, &why)))).await.unwrap_or(false)
+        {
+            tracing::warn!(id = run.facts.id, ?topic, why, "a message does not decode; it is kept and passed over");
+        }
+    }
+    op.submit(operation.outcome(State::Ok));
+    None
+}
+
+/// A message, checked and encoded.
+pub(crate) struct Outgoing {
+    to: String,
+    topic: String,
+    payload: Payload,
+    idempotency_key: Option<String>,
+}
+
+impl Outgoing {
+    pub fn new(
+        settings: &Settings,
+        to: &str,
+        topic: &str,
+        message: &(impl Serialize + ?Sized),
+        idempotency_key: Option<&str>,
+    ) -> Result<Self, EngineError> {
+        check_id(to)?;
+        check_name("topic", topic)?;
+        idempotency_key.iter().try_for_each(|key| check_name("idempotency key", key))?;
+        let payload = codec::encode_ref(message).map_err(EngineError::invalid)?;
+        settings.limits.check_payload(&payload, || format!("the message on {topic:?}"))?;
+        Ok(Self { to: to.into(), topic: topic.into(), payload, idempotency_key: idempotency_key.map(Into::into) })
+    }
+
+    pub fn message<'a>(&'a self, fallback_key: Option<&'a str>) -> Message<'a> {
+        let idempotency_key = self.idempotency_key.as_deref().or(fallback_key);
+        Message { to: &self.to, topic: &self.topic, payload: &self.payload, idempotency_key }
+    }
+
+    pub async fn send(outgoing: &Result<Self, EngineError>, core: &Arc<Core>, asker: Asker) -> Result<(), EngineError> {
+        let outgoing = outgoing.as_ref().map_err(Clone::clone)?;
+        let key = inbox::send(&core.db, asker.fence, &outgoing.message(asker.once.as_deref())).await?;
+        core.announce_mail(&[key.ok_or_else(|| EngineError::no_such_run(&outgoing.to))?]);
+        Ok(())
+    }
+}
+
+/// Sends a message to the run `id`. From a workflow's body it is sent exactly once.
+///
+/// Returns `false` if there is no such run. An empty id or topic, or a message that is too large or cannot be
+/// serialized, ends the calling workflow as `ERROR`.
+///
+/// # Panics
+///
+/// Outside a run; use [`Durable::send`](crate::Durable::send) there.
+#[track_caller]
+pub fn send<M: Serialize + ?Sized>(id: &str, topic: &str, message: &M) -> impl Future<Output = bool> + Send + use<M> {
+    let Scope { run, .. } =
+        Scope::current().expect("durable::send must be called from a workflow or a step; elsewhere, use Durable::send");
+    let outgoing = Outgoing::new(&run.settings, id, topic, message, None);
+    let operation = Operation::call(OperationKind::Request, "send");
+    async move {
+        match request::from_run(&run, operation, |asker| Outgoing::send(&outgoing, run.core(), asker)).await {
+            Ok(()) => true,
+            Err(error) if error.kind() == ErrorKind::NotFound => false,
+            Err(error) => request::fail(&run, error).await,
+        }
+    }
+}

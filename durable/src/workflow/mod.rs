@@ -1,0 +1,27 @@
+//! What workflows and their callers use.
+
+mod branch;
+mod call;
+mod child;
+mod context;
+mod flow;
+mod handle;
+mod messages;
+mod operation;
+mod publish;
+pub(crate) mod request;
+#[allow(missing_docs, reason = "only public to the macros")]
+pub(crate) mod step;
+mod time;
+mod values;
+
+pub use branch::{Undone, branch, compensate};
+pub use call::{Call, call, erase};
+pub use context::{Context, context, state};
+pub use flow::{call_tool, continue_as_new, patched};
+pub use handle::Handle;
+pub(crate) use messages::Outgoing;
+pub use messages::{recv, send, wait_for_event};
+pub use publish::{append, publish};
+pub use time::{Condition, sleep, sleep_until, wait_until};
+pub use values::{now, random, uuid};

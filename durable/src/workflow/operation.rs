@@ -1,0 +1,102 @@
+//! What every kind of operation does around its own work.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use serde::de::DeserializeOwned;
+
+use crate::codec::{self, Codec, CodecError, Payload, Storable};
+use crate::engine::run::{Attempt, Run, Scope};
+use crate::error::Cause;
+use crate::model::limits::check_name;
+use crate::replay::{BranchId, Calling, Detail, Halt, Op, OperationKind, Outcome, State};
+
+/// An operation of a running workflow, from its call on.
+pub(crate) struct Operation {
+    pub run: Arc<Run>,
+    pub op: Op,
+    pub branch: BranchId,
+    pub called_at: SystemTime,
+}
+
+impl Operation {
+    /// Takes the next place in the calling branch. `None` outside a workflow, and inside a step.
+    pub fn call(kind: OperationKind, name: impl Into<Cow<'static, str>>) -> Option<Self> {
+        Some(Self::in_scope(Scope::of_workflow()?, kind, name.into(), 0, None))
+    }
+
+    pub fn in_scope(
+        Scope { run, branch, .. }: Scope,
+        kind: OperationKind,
+        name: Cow<'static, str>,
+        version: u32,
+        input: Option<&serde_json::Value>,
+    ) -> Self {
+        let op = Op::new(&run.replay, Calling { branch, kind, name, version, input });
+        Self { called_at: run.now(), run, op, branch }
+    }
+
+    /// Like [`call`](Self::call), with a name that the user computed. A bad one fails the run.
+    pub fn call_named(kind: OperationKind, what: &str, name: &str) -> Option<Self> {
+        let operation = Self::call(kind, name.to_owned())?;
+        operation.require_name(what, name);
+        Some(operation)
+    }
+
+    pub fn require_name(&self, what: &str, name: &str) {
+        if let Err(error) = check_name(what, name) {
+            self.run.replay.journal().fail(Cause::msg(error.to_string()));
+        }
+    }
+
+    /// The scope of a body, in which everything is a plain function.
+    pub fn body_scope(&self, number: u32) -> Scope {
+        let attempt = Attempt { token: self.op.token(), number, ..Attempt::default() };
+        Scope { run: self.run.clone(), branch: self.branch, attempt: Some(Arc::new(attempt)) }
+    }
+
+    /// An outcome that spans from the operation's first note, or else its call, to now.
+    pub fn outcome(&self, state: State) -> Outcome {
+        let began = self.op.notes(|notes| notes.first().map(|note| note.outcome.started_at));
+        self.run.outcome(state, began.unwrap_or(self.called_at))
+    }
+
+    /// Notes that the operation has begun, unless that is recorded. Returns what the note says.
+    pub fn begin(&self, fill: impl FnOnce(&mut Detail)) -> Box<Detail> {
+        if let Some(detail) = self.op.notes(|notes| notes.first().map(|note| note.outcome.detail.clone())) {
+            return detail.unwrap_or_default();
+        }
+        let note = self.outcome(State::Begun).with_detail(fill);
+        let detail = note.detail.clone().unwrap_or_default();
+        self.op.submit(note);
+        detail
+    }
+
+    /// Ends the run as `ERROR`.
+    pub async fn fail<T>(&self, cause: Cause) -> T {
+        self.run.replay.halt(Halt::Failed(Box::new(cause))).await
+    }
+
+    /// Submits `value` as the result, or fails the run if it cannot be stored.
+    pub async fn submit_value<T: Storable>(&self, value: T) {
+        let encoded = storable(&self.run, "a result", codec::encode(&value, Codec::Auto));
+        drop(value);
+        match encoded {
+            Ok(payload) => self.op.submit(self.outcome(State::Ok).with_payload(Some(payload))),
+            Err(why) => self.fail(Cause::msg(why)).await,
+        }
+    }
+
+    pub async fn value<T: DeserializeOwned>(&self) -> T {
+        let decode = |payload: &Payload| payload.decode().map_err(|error| error.to_string());
+        self.op.result(|outcome| decode(outcome.payload.as_ref().ok_or("it has no value")?)).await
+    }
+}
+
+/// `encoded`, if it is within the payload limit; or why it cannot be stored.
+pub(super) fn storable(run: &Run, what: &str, encoded: Result<Payload, CodecError>) -> Result<Payload, String> {
+    let payload = encoded.map_err(|error| format!("{what} cannot be stored: {error}"))?;
+    run.settings.limits.check_payload(&payload, || what.to_owned()).map_err(|error| error.to_string())?;
+    Ok(payload)
+}

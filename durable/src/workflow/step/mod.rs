@@ -1,0 +1,137 @@
+//! A call of a `#[step]`: its attempts, its checkpoint and its replay.
+//!
+//! The expansion drives it: [`next`](Step::next) gives the result or asks for an [`attempt`](Step::attempt).
+
+mod attempt;
+mod inputs;
+mod transaction;
+
+use std::time::SystemTime;
+
+pub use self::inputs::{Inputs, Repeatable, again};
+pub use self::transaction::keep_open;
+use super::operation::Operation;
+use crate::codec::Payload;
+use crate::engine::run::Scope;
+use crate::error::Cause;
+use crate::model::Waiting;
+use crate::registry::{Returns, StepDef};
+use crate::replay::{OperationKind, Origin, Outcome, State};
+
+pub struct Step<R, T, E> {
+    def: &'static StepDef,
+    returns: Returns<R, T, E>,
+    retry_if: Option<fn(&E) -> bool>,
+    /// Absent outside a workflow, where the step is a plain function.
+    recorded: Option<Recorded>,
+    /// The output of a plain call.
+    plain: Option<R>,
+    transaction: Option<Box<transaction::Attempt>>,
+}
+
+struct Recorded {
+    operation: Operation,
+    inputs: Option<Box<Inputs>>,
+    /// Failed attempts, those before a crash included.
+    failures: u32,
+    next_attempt_at: Option<SystemTime>,
+    submitted: bool,
+}
+
+impl<R, T, E> Step<R, T, E> {
+    pub fn new(
+        def: &'static StepDef,
+        returns: Returns<R, T, E>,
+        retry_if: Option<fn(&E) -> bool>,
+        capture: impl FnOnce(&mut Inputs),
+    ) -> Self {
+        let recorded = Scope::of_workflow().map(|scope| {
+            let recording = def.record_inputs || scope.run.settings.record_inputs;
+            let compared_or_shown = || {
+                let journal = scope.run.replay.journal();
+                journal.is_reusing() || journal.directives.destination.is_some()
+            };
+            let inputs = (recording || compared_or_shown()).then(|| Inputs::capture(recording, capture));
+            let input = inputs.as_ref().map(|inputs| &inputs.values);
+            let operation = Operation::in_scope(scope, OperationKind::Step, def.name.into(), def.version, input);
+            let (failures, next_attempt_at) = operation.op.notes(|notes| {
+                (notes.len() as u32, notes.last().and_then(|note| note.outcome.detail(|note| note.until)))
+            });
+            Recorded { submitted: operation.op.is_recorded(), operation, inputs, failures, next_attempt_at }
+        });
+        Self { def, returns, retry_if, recorded, plain: None, transaction: None }
+    }
+
+    /// The step's output, or `None` when it is time for an attempt.
+    pub async fn next(&mut self) -> Option<R> {
+        let Some(recorded) = &mut self.recorded else { return self.plain.take() };
+        let (name, returns) = (self.def.name, &self.returns);
+        let (pin, destination) = recorded.operation.op.directed(name);
+        if !recorded.submitted {
+            if let Some(until) = recorded.next_attempt_at.take() {
+                Box::pin(recorded.back_off(name, until)).await;
+            }
+            recorded.operation.op.permit().await;
+            if destination == Some(false) {
+                let input = recorded.inputs.take().map(|inputs| inputs.values).unwrap_or_default();
+                let waiting = Waiting::Resume { step: name.to_owned(), input };
+                return Box::pin(recorded.arrive(format!("stopped before {name:?}"), Some(waiting))).await;
+            }
+            let pin = pin?;
+            let misfit = (returns.decoders.value)(&pin).err();
+            Box::pin(recorded.take_pin(self.def, pin, misfit)).await;
+        }
+        if destination == Some(true) {
+            return Box::pin(recorded.arrive(format!("stopped after {name:?}"), None)).await;
+        }
+        Some(recorded.operation.op.result(|outcome| returns.decode(outcome.payload.as_ref(), outcome.error())).await)
+    }
+
+    /// The output after the only attempt.
+    pub async fn finish(&mut self) -> R {
+        self.next().await.expect("a step with one attempt has a result after it")
+    }
+}
+
+impl Recorded {
+    /// The failed attempt is committed first, so that the count survives a crash.
+    async fn back_off(&self, step: &str, until: SystemTime) {
+        let Operation { run, op, .. } = &self.operation;
+        op.written().await;
+        op.permit().await;
+        run.wait(op, Waiting::Retry { step: step.to_owned(), until }).await;
+    }
+
+    async fn take_pin(&mut self, def: &StepDef, pin: Payload, misfit: Option<crate::codec::CodecError>) {
+        if let Some(error) = misfit {
+            let cause =
+                Cause::msg(format!("the value pinned for {:?} is not what that step returns: {error}", def.name));
+            return self.operation.fail(cause.at_step(def.name, self.operation.op.token(), 0)).await;
+        }
+        let pinned = Outcome { origin: Origin::Pinned, ..self.operation.outcome(State::Ok) };
+        self.operation.op.submit(self.described(def, pinned.with_payload(Some(pin))));
+        self.submitted = true;
+    }
+
+    /// Has the run pause once its other steps in flight are done.
+    async fn arrive<T>(&self, reason: String, waiting: Option<Waiting>) -> T {
+        let run = &self.operation.run;
+        self.operation.op.written().await;
+        run.extras.lock().arrived.get_or_insert_with(|| Box::new((reason, waiting)));
+        run.replay.journal().set_gate(false);
+        std::future::pending().await
+    }
+
+    /// Adds what a re-run compares.
+    fn described(&self, def: &StepDef, mut outcome: Outcome) -> Outcome {
+        if def.version != 0 {
+            outcome = outcome.with_detail(|detail| detail.version = Some(def.version));
+        }
+        match self.inputs.as_deref().filter(|inputs| inputs.recording) {
+            Some(inputs) => outcome.with_detail(|detail| {
+                (detail.input, detail.partial_input) = (Some(inputs.values.clone()), inputs.partial);
+            }),
+            None => outcome,
+        }
+    }
+}
