@@ -6,3 +6,8 @@ mod daemon;
 pub mod proxy;
 
 pub use cluster::database_url;
+mod probe;
+mod site;
+
+pub use probe::{Probe, act};
+pub use site::{Doomed, PATIENCE, Site, probe, reaches, soon, until};

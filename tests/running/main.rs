@@ -1,0 +1,6 @@
+//! Calling workflows and steps: ids, options, errors, limits and replay.
+
+mod calls;
+mod replay;
+mod schema;
+mod steps;
