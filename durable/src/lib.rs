@@ -47,6 +47,8 @@
 
 #[doc(hidden)]
 pub mod __private;
+#[cfg(feature = "admin")]
+pub mod admin;
 mod client;
 mod codec;
 mod engine;

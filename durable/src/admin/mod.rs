@@ -1,0 +1,85 @@
+//! The HTTP API and the dashboard.
+
+use axum::Router;
+use tokio::net::TcpListener;
+
+use crate::{Durable, EngineError};
+
+/// Builds the router that serves the HTTP API and the dashboard.
+///
+/// It is closed by default: choose [`token`](Self::token) or
+/// [`guarded_by_own_middleware`](Self::guarded_by_own_middleware).
+#[derive(Clone)]
+#[must_use]
+pub struct Admin {
+    engine: Durable,
+    guard: Option<Guard>,
+    read_only: bool,
+}
+
+#[derive(Clone)]
+enum Guard {
+    Token(String),
+    OwnMiddleware,
+}
+
+impl Admin {
+    /// For the runs in `engine`'s schema. A [client-only](crate::Builder::client_only) engine will do.
+    pub fn new(engine: &Durable) -> Self {
+        Self { engine: engine.clone(), guard: None, read_only: false }
+    }
+
+    /// Admits the callers that have `token`: programs send `Authorization: Bearer TOKEN`, and browsers log in with it.
+    pub fn token(self, token: impl Into<String>) -> Self {
+        Self { guard: Some(Guard::Token(token.into())), ..self }
+    }
+
+    /// Admits every caller, on your word that your own middleware lets only operators through. Requests from other
+    /// sites still cannot change anything.
+    pub fn guarded_by_own_middleware(self) -> Self {
+        Self { guard: Some(Guard::OwnMiddleware), ..self }
+    }
+
+    /// Refuses every request that would change something, and shows no buttons.
+    pub fn read_only(self) -> Self {
+        Self { read_only: true, ..self }
+    }
+
+    /// The router. Mount it with [`Router::nest_service`], which matches the prefix with and without a trailing slash.
+    ///
+    /// # Errors
+    ///
+    /// If no guard was chosen, or the token is empty or could not be sent in a header.
+    pub fn router(self) -> Result<Router, EngineError> {
+        match &self.guard {
+            Some(Guard::Token(token)) if token.trim().is_empty() => {
+                Err(EngineError::configuration("the admin token is empty; make one with admin::generate_token"))
+            }
+            Some(_) => Ok(Router::new()),
+            None => Err(EngineError::configuration(
+                "the admin router has no guard; call .token(..), or .guarded_by_own_middleware() if yours checks callers",
+            )),
+        }
+    }
+
+    /// Serves the [router](Self::router) alone, in plain HTTP, until the engine shuts down.
+    pub async fn serve(self, listener: TcpListener) -> Result<(), EngineError> {
+        let shutdown = self.engine.core.draining.clone().cancelled_owned();
+        let served = axum::serve(listener, self.router()?).with_graceful_shutdown(shutdown).await;
+        served.map_err(|error| EngineError::configuration(format!("the admin server could not listen: {error}")))
+    }
+}
+
+impl std::fmt::Debug for Admin {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Admin")
+            .field("engine", &self.engine)
+            .field("read_only", &self.read_only)
+            .finish_non_exhaustive()
+    }
+}
+
+/// A new token for [`Admin::token`]: 32 hexadecimal digits from the operating system's random numbers.
+pub fn generate_token() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}
