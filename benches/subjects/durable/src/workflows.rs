@@ -1,0 +1,83 @@
+//! The workload as a user of durable would write it.
+
+use bench_workload::{
+    payload::{self, Record},
+    probe::{self, Stopwatch},
+    protocol::Codec,
+};
+use durable::{Result, step, workflow};
+use futures_util::future::{join_all, try_join_all};
+use std::time::Duration;
+
+pub const TOPIC: &str = "wake";
+
+#[step]
+async fn increment(index: u32, value: u64) -> Result<u64> {
+    Ok(probe::increment(index, value).await)
+}
+
+#[step]
+async fn produce(bytes: usize) -> Result<Vec<Record>> {
+    Ok(payload::produce(bytes))
+}
+
+#[step(codec = "bincode")]
+async fn produce_binary(bytes: usize) -> Result<Vec<Record>> {
+    Ok(payload::produce(bytes))
+}
+
+#[workflow]
+pub async fn chain(from: u64, steps: u32) -> Result<u64> {
+    probe::begin();
+    let mut value = from;
+    for index in 0..steps {
+        let watch = Stopwatch::start();
+        value = increment(index, value).await?;
+        watch.stop();
+    }
+    Ok(probe::end(from, steps, value))
+}
+
+#[workflow]
+pub async fn carry(from: u64, bytes: usize, codec: Codec) -> Result<u64> {
+    probe::begin();
+    let mut value = from;
+    for _ in 0..payload::STEPS {
+        let watch = Stopwatch::start();
+        let records = match codec {
+            Codec::Json => produce(bytes).await?,
+            Codec::Bincode => produce_binary(bytes).await?,
+        };
+        watch.stop();
+        value += payload::intact(&records, bytes);
+    }
+    Ok(probe::end(from, payload::STEPS, value))
+}
+
+/// How many of a fan-out's results are in their own place.
+fn in_place(results: Vec<u64>) -> u64 {
+    (1..).zip(results).filter(|(expected, result)| expected == result).count() as u64
+}
+
+#[workflow]
+pub async fn fan_steps(from: u64, width: u32) -> Result<u64> {
+    probe::begin();
+    let results = try_join_all((0..width).map(|index| increment(index, index.into()))).await?;
+    Ok(probe::end(from, width, from + in_place(results)))
+}
+
+#[workflow]
+pub async fn fan_children(from: u64, width: u32) -> Result<u64> {
+    probe::begin();
+    let results = join_all((0..width).map(|index| chain(index.into(), 1).into_future())).await;
+    let results = results.into_iter().collect::<std::result::Result<_, _>>()?;
+    Ok(probe::end(from, width, from + in_place(results)))
+}
+
+#[workflow]
+pub async fn waiter(from: u64) -> Result<u64> {
+    probe::begin();
+    let message: Option<u64> = durable::recv(TOPIC, Duration::from_secs(24 * 60 * 60)).await;
+    let value = increment(0, message.unwrap_or_else(|| probe::fail("a day passed with no message"))).await?;
+    Ok(probe::end(from, 1, value))
+}
