@@ -90,7 +90,9 @@ pub(crate) struct Message<'a> {
 
 impl<'a> Message<'a> {
     fn query(&self) -> Query<'a> {
-        const SQL: &str = "select key, {s}.deliver(key, 0::smallint, $2, $3, $4, $5) from {s}.runs where id = $1";
+        // This may run under a caller's search_path.
+        const SQL: &str = "select key, {s}.deliver(key, 0::smallint, $2, $3, $4, $5) from {s}.runs
+                           where id operator(pg_catalog.=) $1";
         Query::new(SQL).bind(self.to).bind(self.topic).payload(self.payload).bind(self.idempotency_key)
     }
 }

@@ -30,7 +30,8 @@ impl StepConnection {
         owner: Incarnation,
         level: IsolationLevel,
     ) -> StoreResult<Transaction<'_>> {
-        const MARK: &str = "select pg_catalog.pg_advisory_xact_lock_shared('{s}.entries'::regclass::oid::integer, $1)";
+        const MARK: &str = "select pg_catalog.pg_advisory_xact_lock_shared(
+            '{s}.entries'::pg_catalog.regclass::pg_catalog.oid::integer, $1)";
         let transaction = self.pooled.client_mut().build_transaction().isolation_level(level).start().await?;
         Query::new(MARK).bind(owner.0).run_on(&transaction, &db.schema).await?;
         Ok(transaction)
