@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -98,6 +98,7 @@ impl Plan {
         if self.shuffle {
             fastrand::shuffle(&mut endpoints);
         }
+        self.silences.sort(&mut endpoints);
         let rounds = match self.wanted {
             Session::PreferStandby => &[Session::Standby, Session::Any][..],
             _ => std::slice::from_ref(&self.wanted),
@@ -106,7 +107,7 @@ impl Plan {
         for &wanted in rounds {
             failures.clear();
             for endpoint in &endpoints {
-                match self.open_endpoint(endpoint, wanted).await {
+                match self.silences.watch(endpoint, self.open_endpoint(endpoint, wanted)).await {
                     Ok(opened) => return Ok(opened),
                     Err(cause) => failures.push(format!("at {endpoint}: {cause}")),
                 }
@@ -131,8 +132,9 @@ impl Plan {
         let mut causes = Vec::new();
         for address in self.addresses(endpoint).await? {
             let mut config = config.clone();
-            config.hostaddr(address);
-            match self.in_time(self.log_in(config, self.tls.mode, wanted)).await.flatten() {
+            config.hostaddr(address.ip());
+            let attempt = async { self.in_time(self.log_in(config, self.tls.mode, wanted)).await? };
+            match self.silences.watch(address, attempt).await {
                 Ok(opened) => return Ok(opened),
                 Err(cause) => causes.push(cause),
             }
@@ -141,15 +143,16 @@ impl Plan {
         Err(causes.join("; at its next address: "))
     }
 
-    async fn addresses(&self, endpoint: &Endpoint) -> Result<Vec<IpAddr>, String> {
+    async fn addresses(&self, endpoint: &Endpoint) -> Result<Vec<SocketAddr>, String> {
         if let Some(address) = endpoint.address {
-            return Ok(vec![address]);
+            return Ok(vec![SocketAddr::new(address, endpoint.port)]);
         }
         let found = self.in_time(tokio::net::lookup_host((endpoint.host.as_str(), endpoint.port))).await?;
-        let mut addresses: Vec<_> = found.map_err(|error| error.to_string())?.map(|found| found.ip()).collect();
+        let mut addresses: Vec<_> = found.map_err(|error| error.to_string())?.collect();
         if self.shuffle {
             fastrand::shuffle(&mut addresses);
         }
+        self.silences.sort(&mut addresses);
         Ok(addresses)
     }
 

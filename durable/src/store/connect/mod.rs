@@ -7,6 +7,7 @@ mod error;
 mod live_tests;
 mod passfile;
 mod settings;
+mod silence;
 mod syntax;
 mod target;
 #[cfg(test)]

@@ -10,6 +10,7 @@ use tokio_postgres::Config;
 use tokio_postgres::config::ChannelBinding;
 
 use super::settings::Settings;
+use super::silence::Silences;
 use super::tls::Tls;
 use super::{ConnectError, syntax};
 
@@ -35,6 +36,7 @@ pub(super) struct Plan {
     pub timeout: Option<Duration>,
     pub tls: Tls,
     pub passfile: Option<PathBuf>,
+    pub silences: Silences,
     pooler: bool,
 }
 
@@ -84,6 +86,7 @@ impl Target {
             timeout: positive(&settings, "connect_timeout", CONNECT_TIMEOUT_SECONDS)?.map(Duration::from_secs),
             tls: Tls::new(&settings)?,
             passfile: settings.file("passfile", ".pgpass"),
+            silences: Silences::default(),
             pooler: settings.flag("pgbouncer")?.unwrap_or(false),
         })))
     }
