@@ -96,6 +96,28 @@ async fn the_server_outlives_its_starter_and_goes_with_the_last_killed_user() {
 }
 
 #[tokio::test]
+async fn an_engine_without_a_url_keeps_its_runs_under_the_current_directory() {
+    #[durable::workflow]
+    async fn draw() -> durable::Result<String> {
+        Ok(durable::uuid().await.to_string())
+    }
+
+    if std::env::var_os(HOLD).is_some() {
+        let _engine = durable::Durable::builder().launch().await.unwrap();
+        return println!("drew={}", draw().id("once").await.unwrap());
+    }
+    let project = tempfile::tempdir().unwrap();
+    let run = async || {
+        let mut program = this_program();
+        program.args(["--nocapture", "an_engine_without_a_url"]).env(HOLD, "").current_dir(&project);
+        let output = program.env_remove("DATABASE_URL").env_remove("DURABLE_LOCAL_DIR").output().await.unwrap();
+        stopped(&project.path().join(".durable/postgres")).await;
+        String::from_utf8_lossy(&output.stdout).split_once("drew=").expect("a result").1[..36].to_owned()
+    };
+    assert_eq!(run().await, run().await);
+}
+
+#[tokio::test]
 async fn data_is_kept_when_the_server_stops_and_when_it_is_killed() {
     let dir = tempfile::tempdir().unwrap();
     let postgres = Postgres::start(&dir).await.unwrap();
