@@ -1,10 +1,11 @@
-//! What the macros' expansions call. None of it is public API.
+//! What the macros' expansions and the `durable` command call. None of it is public API.
 
 pub use std::any::TypeId;
 pub use std::time::Duration;
 
 pub use inventory;
 
+pub use crate::codec::text::decode_text;
 pub use crate::codec::{ArgumentReader, Arguments, Codec, CodecError, Payload, Storable};
 pub use crate::registry::{
     Backoff, CronDef, Instance, Isolation, Probe, Registered, StepDef, StepName, ToolDef, WorkflowDef, WorkflowResult,

@@ -60,6 +60,8 @@ mod model;
 mod registry;
 mod replay;
 mod store;
+#[cfg(feature = "testing")]
+pub mod testing;
 mod workflow;
 
 pub use durable_pg_macros::{step, workflow, workflows};

@@ -11,6 +11,7 @@ mod payload;
 mod shape;
 #[cfg(test)]
 mod tests;
+pub(crate) mod text;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;

@@ -14,7 +14,7 @@ use crate::store::Schema;
 pub struct Builder {
     pub(crate) settings: Settings,
     pub(crate) url: Option<String>,
-    pub(super) pool: Option<deadpool_postgres::Pool>,
+    pub(crate) pool: Option<deadpool_postgres::Pool>,
     pub(super) pool_size: usize,
     pub(crate) schema: String,
     pub(super) migrate: bool,

@@ -1,7 +1,7 @@
 //! The database's time, without asking for it.
 
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use crate::model::time::{between, from_micros};
 
@@ -9,6 +9,9 @@ pub(crate) struct Clock {
     base: Instant,
     /// The database's time at `base`, in microseconds since 1970.
     at_base: AtomicI64,
+    /// How far a test has moved it, if one has.
+    #[cfg(feature = "testing")]
+    skipped: tokio::sync::watch::Sender<Option<Duration>>,
 }
 
 fn since_1970(time: SystemTime) -> i64 {
@@ -17,20 +20,63 @@ fn since_1970(time: SystemTime) -> i64 {
 
 impl Default for Clock {
     fn default() -> Self {
-        Self { base: Instant::now(), at_base: since_1970(SystemTime::now()).into() }
+        Self {
+            base: Instant::now(),
+            at_base: since_1970(SystemTime::now()).into(),
+            #[cfg(feature = "testing")]
+            skipped: Default::default(),
+        }
     }
 }
 
 impl Clock {
     pub fn now(&self) -> SystemTime {
-        UNIX_EPOCH + from_micros(self.at_base.load(Ordering::Relaxed) + self.base.elapsed().as_micros() as i64)
+        let since_1970 = from_micros(self.at_base.load(Ordering::Relaxed) + self.base.elapsed().as_micros() as i64);
+        #[cfg(feature = "testing")]
+        let since_1970 = since_1970 + self.skipped();
+        UNIX_EPOCH + since_1970
+    }
+
+    #[cfg(not(feature = "testing"))]
+    pub fn sleep(&self, span: Duration) -> tokio::time::Sleep {
+        tokio::time::sleep(span)
     }
 
     /// The database said `reading` at some moment since `asked`. The clock moves only as far as that proves it wrong,
     /// so a slow answer does not shake it.
     pub fn correct(&self, asked: Instant, reading: SystemTime) {
+        // A reading from just before or after a skip would undo it or double it.
+        #[cfg(feature = "testing")]
+        if self.skipped.borrow().is_some() {
+            return;
+        }
         let if_read_at = |moment: Instant| since_1970(reading) - (moment - self.base).as_micros() as i64;
         let known = self.at_base.load(Ordering::Relaxed);
         self.at_base.store(known.clamp(if_read_at(Instant::now()), if_read_at(asked)), Ordering::Relaxed);
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Clock {
+    pub fn skipped(&self) -> Duration {
+        self.skipped.borrow().unwrap_or_default()
+    }
+
+    pub fn set_skipped(&self, total: Duration) {
+        self.skipped.send_replace(Some(total));
+    }
+
+    /// Time that is skipped counts as slept.
+    pub fn sleep(&self, span: Duration) -> impl Future<Output = ()> + use<> {
+        let (began, before, mut skips) = (Instant::now(), self.skipped(), self.skipped.subscribe());
+        async move {
+            loop {
+                let skipped = skips.borrow_and_update().unwrap_or_default().saturating_sub(before);
+                tokio::select! {
+                    () = tokio::time::sleep(span.saturating_sub(began.elapsed() + skipped)) => return,
+                    Ok(()) = skips.changed() => {}
+                }
+            }
+        }
     }
 }

@@ -66,7 +66,10 @@ static LIVE: RwLock<Vec<Arc<Core>>> = RwLock::new(Vec::new());
 impl Core {
     /// The engine that a call without `.on(&engine)` goes to.
     pub fn only() -> Result<Arc<Self>, EngineError> {
-        match &LIVE.read()[..] {
+        let live = LIVE.read();
+        #[cfg(feature = "testing")]
+        let live = super::rig::in_reach(&live);
+        match &live[..] {
             [only] => Ok(only.clone()),
             [] => Err(EngineError::configuration(
                 "no engine is running in this process; call Durable::builder().launch() first",

@@ -10,6 +10,8 @@ mod lease;
 mod policy;
 pub(crate) mod recovery;
 mod residents;
+#[cfg(feature = "testing")]
+pub(crate) mod rig;
 pub(crate) mod run;
 mod settings;
 mod shutdown;

@@ -38,6 +38,11 @@ impl Residents {
         self.seats.available_permits()
     }
 
+    #[cfg(feature = "testing")]
+    pub fn taken_seats(&self) -> usize {
+        self.capacity as usize - self.free_seats()
+    }
+
     /// Waits until no run is here or on its way.
     pub async fn all_gone(&self) {
         drop(self.seats.acquire_many(self.capacity).await);

@@ -31,6 +31,9 @@ pub(crate) struct Settings {
     pub observers: Vec<Box<dyn Observer>>,
     pub state: HashMap<TypeId, Arc<dyn Any + Send + Sync>>,
     pub clock: Clock,
+    /// Present in a test engine.
+    #[cfg(feature = "testing")]
+    pub rig: Option<Arc<super::rig::Rig>>,
 }
 
 impl Default for Settings {
@@ -54,6 +57,8 @@ impl Default for Settings {
             observers: Vec::new(),
             state: HashMap::new(),
             clock: Clock::default(),
+            #[cfg(feature = "testing")]
+            rig: None,
         }
     }
 }

@@ -57,6 +57,13 @@ impl Watch {
         self.state.lock().waiters.contains_key(&key)
     }
 
+    /// The runs whose end someone is waiting for.
+    #[cfg(feature = "testing")]
+    pub fn awaited(&self) -> Vec<RunKey> {
+        let waits = |(until, waiter): &Waiter| *until != Until::News && !waiter.is_closed();
+        self.state.lock().waiters.iter().filter(|(_, all)| all.iter().any(waits)).map(|(key, _)| *key).collect()
+    }
+
     pub(super) fn check(&self, keys: &[RunKey]) {
         if !keys.is_empty() {
             self.state.lock().to_check.extend(keys);

@@ -341,6 +341,12 @@ impl Journal {
             .then(|| Halt::Diverged(format!("{}, but the code no longer calls it", recorded(first))))
     }
 
+    /// Makes [`uncalled`](Self::uncalled) count what compensations recorded too.
+    #[cfg(feature = "testing")]
+    pub fn expect_compensations(&mut self) {
+        self.compensations_from = i32::MAX;
+    }
+
     /// Names the step behind a workflow's error: the last whose error it quotes, or else one that failed just before.
     pub fn blame(&self, cause: Cause) -> Cause {
         let quoted = self.errors.iter().rev().find(|step| cause.error.mentions(&step.error));

@@ -14,6 +14,8 @@ pub(crate) mod listing;
 pub(crate) mod migrate;
 pub(crate) mod published;
 mod query;
+#[cfg(feature = "testing")]
+pub(crate) mod rig;
 pub(crate) mod runs;
 mod schema;
 pub(crate) mod starts;

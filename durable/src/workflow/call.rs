@@ -92,6 +92,11 @@ impl<T, E> Call<T, E> {
         self.with(|request| request.id = Some(id.into()))
     }
 
+    #[cfg(feature = "testing")]
+    pub(crate) fn or_id(self, id: &str) -> Self {
+        self.with(|request| request.id = request.id.take().or_else(|| Some(id.to_owned())))
+    }
+
     /// The engine to use, where a process has several.
     pub fn on(self, engine: &Durable) -> Self {
         self.with(|request| request.engine = Some(engine.core.clone()))

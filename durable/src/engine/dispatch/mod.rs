@@ -72,6 +72,8 @@ pub(super) async fn run(core: Arc<Core>) {
                 backoff.reset();
                 let backlog = !dispatcher.lanes.is_empty() || dispatcher.was_full;
                 core.dispatch.backlog.store(backlog, Ordering::SeqCst);
+                #[cfg(feature = "testing")]
+                core.settings.rig.as_ref().inspect(|rig| rig.found_nothing(dispatcher.lanes.next_free()));
                 let rate_freed = dispatcher.lanes.next_free().map(|at| between(core.settings.clock.now(), at));
                 let wait = rate_freed.unwrap_or(Duration::MAX).max(Duration::from_millis(1)).min(core.poll_interval());
                 core.draining.run_until_cancelled(tokio::time::timeout(wait, core.dispatch.wanted.notified())).await;

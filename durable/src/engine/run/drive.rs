@@ -39,7 +39,7 @@ pub(super) enum Leave {
     Lost,
 }
 
-type Written = Vec<(Option<OpId>, Option<Entry>)>;
+pub(in crate::engine) type Written = Vec<(Option<OpId>, Option<Entry>)>;
 
 pub(super) struct Driver {
     pub run: Arc<Run>,
@@ -188,6 +188,12 @@ impl Driver {
 
     fn start_write(&mut self) {
         if self.write.is_none() && self.run.replay.journal().has_unwritten() {
+            #[cfg(feature = "testing")]
+            if let Some(rig) = self.run.settings.rig.clone().filter(|rig| rig.is_counting()) {
+                let (run, one) = (self.run.clone(), self.run.replay.journal().take_unwritten(1, MAX_BYTES));
+                self.write = Some(Box::pin(async move { rig.count(&run, write(run.clone(), one).await?).await }));
+                return;
+            }
             let unwritten = self.run.replay.journal().take_unwritten(MAX_ROWS, MAX_BYTES);
             self.write = Some(Box::pin(write(self.run.clone(), unwritten)));
         }

@@ -89,6 +89,8 @@ pub(in crate::engine) fn admit(
 ) -> Box<Admitted> {
     let Claimed { facts, input, directives, source, traceparent, first, undoable, stopping, recoveries: _ } = claimed;
     let settings = core.settings.clone();
+    #[cfg(feature = "testing")]
+    let directives = crate::engine::rig::with_pins(&settings, directives);
     let mut journal = Journal::new(stored.current, directives, facts.generation, settings.limits.operations);
     journal.skip_to(stored.superseded.last().map_or(0, |entry| entry.seq));
     let span = telemetry::run_span(&facts, traceparent.as_deref());
@@ -208,6 +210,8 @@ pub(super) fn divergence(run: &Run, what: &str) -> String {
 pub(super) fn diverged(run: &Run, what: &str) -> Parting {
     let reason = divergence(run, what);
     tracing::error!("{reason}");
+    #[cfg(feature = "testing")]
+    run.settings.rig.as_ref().inspect(|rig| rig.divergence.send_modify(|last| *last = Some(what.to_owned())));
     Parting::Leave(Leave::Park(Box::new(Park::pause(run.facts.fence, &reason, None))))
 }
 

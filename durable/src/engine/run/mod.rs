@@ -1,6 +1,8 @@
 //! One run while it is in memory.
 
-mod drive;
+#[cfg(feature = "testing")]
+pub(crate) mod audit;
+pub(super) mod drive;
 pub(super) mod execute;
 pub(super) mod finish;
 mod mailbox;

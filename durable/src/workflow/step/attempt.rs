@@ -51,7 +51,7 @@ impl<R, T, E> Step<R, T, E> {
         let started_at = run.now();
         let mut interrupted = Interrupted(scope.attempt.clone());
         let limit = self.def.timeout.or(run.settings.step_timeout);
-        let mut timer = limit.map(|limit| Box::pin(tokio::time::sleep(limit)));
+        let mut timer = limit.map(|limit| Box::pin(run.settings.clock.sleep(limit)));
 
         let ended = {
             let _working = op.working();

@@ -1,0 +1,38 @@
+//! Text files, as editors and shells save them.
+
+/// The text of a JSON file in UTF-8 or UTF-16, with or without a byte-order mark; or where it is neither.
+pub fn decode_text(bytes: &[u8]) -> Result<String, String> {
+    // JSON starts with an ASCII character, so a zero byte there gives the byte order away.
+    let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
+            Err("it is UTF-32 or binary; save it as UTF-8".into())
+        }
+        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => utf8(bytes),
+    };
+    Ok(text?.trim_start_matches('\u{feff}').to_owned())
+}
+
+fn utf8(bytes: &[u8]) -> Result<String, String> {
+    match bytes.utf8_chunks().next() {
+        None => Ok(String::new()),
+        Some(chunk) if chunk.invalid().is_empty() => Ok(chunk.valid().to_owned()),
+        Some(chunk) => Err(broken("UTF-8", chunk.valid())),
+    }
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
+    let (pairs, rest) = bytes.as_chunks();
+    let mut text = String::new();
+    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
+        text.push(character.map_err(|_| broken("UTF-16", &text))?);
+    }
+    if rest.is_empty() { Ok(text) } else { Err(broken("UTF-16", &text)) }
+}
+
+fn broken(encoding: &str, before: &str) -> String {
+    let line = before.split('\n').count();
+    let column = 1 + before.chars().rev().take_while(|&character| character != '\n').count();
+    format!("it is not valid {encoding} at line {line} column {column}; save it as UTF-8")
+}
