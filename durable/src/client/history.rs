@@ -197,7 +197,13 @@ impl History {
             });
             Some(entry(seq, &operation.branch, operation.position as i32, operation.kind, &operation.name, outcome))
         });
-        let mut entries: Vec<Entry> = self.patches.iter().map(marker).chain(recorded).collect();
+        // An operation keeps only its result's place, but replay must know where the compensations began.
+        let undoing = self.operations.iter().skip_while(|operation| operation.kind != OperationKind::Compensation);
+        let began = undoing.clone().filter_map(|operation| Some(operation.replay.as_ref()?.seq)).min();
+        let begun = undoing.zip(began).map(|(Operation { branch, kind, name, .. }, seq)| {
+            entry(seq, branch, 0, *kind, name, Outcome::new(State::Begun, at, at))
+        });
+        let mut entries: Vec<Entry> = self.patches.iter().map(marker).chain(begun).chain(recorded).collect();
         entries.sort_by_key(|entry| entry.seq);
         entries
     }
