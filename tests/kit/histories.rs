@@ -21,7 +21,7 @@ async fn purchase(ending: String) -> durable::Result<()> {
     if edit("insert") || edit("guarded insert") && durable::patched("audit").await {
         audit().await;
     }
-    durable::branch("pay", act("charge")).await?;
+    durable::branch("pay", async { act("charge").await }).await?;
     assert!(!edit("panic early"), "an early bug");
     durable::compensate(async move {
         if edit("other undo") {
