@@ -26,9 +26,15 @@ const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
 pub(super) struct Lease {
     held: RwLock<Held>,
     retiring: AtomicBool,
-    lapsed: RwLock<Option<Instant>>,
-    /// When the last survey began, and since when its longest-standing suspect has been one.
-    surveyed: watch::Sender<Option<(Instant, Option<Instant>)>>,
+    surveyed: watch::Sender<Option<Surveyed>>,
+}
+
+#[derive(Clone, Copy)]
+struct Surveyed {
+    asked: Instant,
+    answered: Instant,
+    /// Since when the longest-standing suspect has been one.
+    oldest: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -36,6 +42,13 @@ struct Held {
     incarnation: Option<Incarnation>,
     /// Counted from before the heartbeat was sent, so it ends before any other executor may think it stale.
     until: Option<Instant>,
+    /// A lost session lock frees the runs sooner, and a frozen process cannot notice the loss. So the lease is certain
+    /// only for the grace period from when the lock was last known to be held.
+    certain_until: Option<Instant>,
+}
+
+fn lasts(until: Option<Instant>) -> bool {
+    until.is_some_and(|until| Instant::now() < until)
 }
 
 impl Lease {
@@ -46,12 +59,13 @@ impl Lease {
     /// The incarnation, if it is certain that nobody has taken its runs.
     pub fn valid(&self) -> Option<Incarnation> {
         let held = *self.held.read();
-        held.incarnation.filter(|_| held.until.is_some_and(|until| Instant::now() < until))
+        held.incarnation.filter(|_| lasts(held.until) && lasts(held.certain_until))
     }
 
-    /// Whether runs may have been dropped lately because the lease ran out.
-    pub fn lapsed_lately(&self) -> bool {
-        self.lapsed.read().is_some_and(|at| at.elapsed() < Duration::from_secs(30))
+    /// The incarnation, if nothing says that it has died. Enough to create a run under, which then waits for `valid`.
+    pub fn presumed(&self) -> Option<Incarnation> {
+        let held = *self.held.read();
+        held.incarnation.filter(|_| lasts(held.until))
     }
 
     pub fn is_retiring(&self) -> bool {
@@ -65,14 +79,15 @@ impl Lease {
 
     /// Waits until every executor that is dead now, and can be known to be, has been declared so.
     pub async fn verdicts(&self) {
-        let asked = Instant::now();
+        let now = Instant::now();
         let mut surveys = self.surveyed.subscribe();
-        let Ok(Some((seen, _))) =
-            surveys.wait_for(|last| last.is_some_and(|(at, _)| at > asked)).await.map(|last| *last)
+        let Ok(Some(first)) =
+            surveys.wait_for(|last| last.is_some_and(|last| last.asked > now)).await.map(|last| *last)
         else {
             return;
         };
-        let _ = surveys.wait_for(|last| last.is_some_and(|(_, oldest)| oldest.is_none_or(|since| since > seen))).await;
+        let judged = |last: Surveyed| last.oldest.is_none_or(|since| since > first.answered);
+        let _ = surveys.wait_for(|last| last.is_some_and(judged)).await;
     }
 }
 
@@ -82,10 +97,12 @@ pub(super) struct Keeper {
     line: Line,
     /// The line's present connection holds the session lock, if it can.
     locked: bool,
+    direct: bool,
     renewed: Instant,
     workflows: Arc<Vec<String>>,
     suspects: HashMap<Suspect, Instant>,
     last_outage: Option<Instant>,
+    last_clearing: Option<Instant>,
 }
 
 impl Keeper {
@@ -96,10 +113,12 @@ impl Keeper {
             core: core.clone(),
             line: Line::new(&core.db).with_patience(patience),
             locked: false,
+            direct: false,
             renewed: Instant::now(),
             workflows: Arc::default(),
             suspects: HashMap::new(),
             last_outage: None,
+            last_clearing: None,
         };
         keeper.renew().await?;
         Ok(keeper)
@@ -114,7 +133,6 @@ impl Keeper {
             let outcome = tokio::select! {
                 biased;
                 () = tokio::time::sleep_until(expires.into()) => {
-                    *core.lease.lapsed.write() = Some(Instant::now());
                     core.residents.stop_steps();
                     tick.await
                 }
@@ -183,47 +201,80 @@ impl Keeper {
             Some(me) => me,
             None => leases::register(&mut self.line, direct, &core.settings.labels, stale_timeout, &workflows).await?,
         };
-        let was_valid = core.lease.valid().is_some();
-        *core.lease.held.write() = Held { incarnation: Some(me), until: Some(sent + stale_timeout) };
-        (self.locked, self.renewed, self.workflows) = (true, sent, workflows);
-        if !was_valid {
-            core.residents.ring_all();
-        }
-        if !was_valid || changed {
+        (self.locked, self.direct, self.renewed, self.workflows) = (true, direct, sent, workflows);
+        self.extend(me, sent);
+        if changed {
             core.dispatch.ring();
             core.rescue.ring();
         }
         Ok(())
     }
 
+    /// Notes that a request sent at `sent` found the lease whole, and wakes whatever was waiting for that.
+    fn extend(&self, me: Incarnation, sent: Instant) {
+        let core = &self.core;
+        let until = Some(self.renewed + core.settings.recovery.stale_timeout);
+        let certain_until = if self.direct { Some(sent + GRACE) } else { until };
+        let before =
+            std::mem::replace(&mut *core.lease.held.write(), Held { incarnation: Some(me), until, certain_until });
+        if !lasts(before.until) || !lasts(before.certain_until) {
+            core.residents.ring_all();
+            core.dispatch.ring();
+            core.rescue.ring();
+        }
+    }
+
+    /// Every executor tries, again and again, since any one of them may die or lose its connection first.
+    fn clear_abandoned_transactions(&mut self) {
+        if self.last_clearing.is_some_and(|at| at.elapsed() < Duration::from_secs(1)) {
+            return;
+        }
+        let (core, first) = (self.core.clone(), self.last_clearing.replace(Instant::now()).is_none());
+        self.core.spawn(async move {
+            if let Err(error) = leases::end_abandoned_transactions(&core.db).await
+                && first
+            {
+                tracing::warn!(%error, "could not end a dead executor's open transactions");
+            }
+        });
+    }
+
     /// A suspect is dead once this executor has seen it unchanged, without a break, for the whole grace period.
     async fn survey(&mut self) -> StoreResult<()> {
         let Some(me) = self.core.lease.incarnation() else { return Ok(()) };
         let asked = Instant::now();
-        let Survey { now, just_started, suspects } = leases::survey(&mut self.line, me).await?;
+        let Survey { now, just_started, whole, abandoned, suspects } = leases::survey(&mut self.line, me).await?;
+        let answered = Instant::now();
         self.core.settings.clock.correct(asked, now);
-        let since = |suspect| (suspect, self.suspects.get(&suspect).copied().unwrap_or(asked));
+        // The line has reconnected by itself, without the lock, or this executor has been declared dead.
+        if !whole {
+            self.disconnected();
+            return Ok(());
+        }
+        self.extend(me, asked);
+        if abandoned {
+            self.clear_abandoned_transactions();
+        } else {
+            self.last_clearing = None;
+        }
+        // From an answer to a later question, so that no delay on the way counts against a suspect.
+        let since = |suspect| (suspect, self.suspects.get(&suspect).copied().unwrap_or(answered));
         self.suspects = suspects.into_iter().map(since).collect();
 
         let after_outage = just_started || self.last_outage.is_some_and(|at| at.elapsed() < GRACE_AFTER_OUTAGE);
         let grace = if after_outage { GRACE_AFTER_OUTAGE } else { GRACE };
         let dead: Vec<Suspect> =
-            self.suspects.iter().filter(|(_, since)| asked - **since >= grace).map(|(s, _)| *s).collect();
+            self.suspects.iter().filter(|(_, since)| asked >= **since + grace).map(|(s, _)| *s).collect();
         for suspect in dead {
             if let Some(executor_id) = leases::declare_dead(&mut self.line, suspect).await? {
                 tracing::info!(executor_id, "an executor has died");
-                let core = self.core.clone();
-                self.core.spawn(async move {
-                    if let Err(error) = leases::end_transactions_of(&core.db, suspect.incarnation).await {
-                        tracing::warn!(%error, "could not end a dead executor's open transactions");
-                    }
-                });
                 self.core.hints.death();
             }
             self.suspects.remove(&suspect);
             self.core.rescue.ring();
         }
-        self.core.lease.surveyed.send_replace(Some((asked, self.suspects.values().min().copied())));
+        let oldest = self.suspects.values().min().copied();
+        self.core.lease.surveyed.send_replace(Some(Surveyed { asked, answered, oldest }));
         Ok(())
     }
 }

@@ -11,11 +11,11 @@ use super::Core;
 use super::run::{execute, finish};
 use crate::error::{Cause, EngineError};
 use crate::model::time::between;
-use crate::model::{Fence, RunKey, Status};
+use crate::model::{Fence, Incarnation, RunKey, Status};
 use crate::registry::{self, NOT_REGISTERED, Resolved};
 use crate::store::endings::{self, Park};
-use crate::store::runs::{Claimed, Verdict};
-use crate::store::{Backoff, StoreResult, claims, control, persist};
+use crate::store::runs::{Claimed, ClaimedRow, Verdict};
+use crate::store::{Backoff, StoreResult, claims, control, leases, persist};
 
 const PAGE: usize = 500;
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -41,7 +41,10 @@ pub(super) async fn run(core: Arc<Core>) {
     let mut warned = HashSet::new();
     while core.settings.recovery.enabled && !core.draining.is_cancelled() {
         let Some(turn) = core.draining.run_until_cancelled(core.rescue.turn.lock()).await else { return };
-        let taken = recover_page(&core, None).await;
+        let taken = match core.lease.valid() {
+            Some(me) => recover_page(&core, me, None).await,
+            None => Ok(Vec::new()),
+        };
         drop(turn);
         let outcome = match taken {
             Ok(taken) if !taken.is_empty() => continue,
@@ -66,13 +69,18 @@ pub(crate) async fn on_demand(core: &Arc<Core>, executor_ids: &[String]) -> Resu
     let task = core.runtime.spawn(core.claimers.track_future(async move {
         let _turn = engine.rescue.turn.lock().await;
         engine.draining.run_until_cancelled(engine.lease.verdicts()).await;
-        let mut recovered = Vec::new();
+        let (mut recovered, mut backoff) = (Vec::new(), Backoff::default());
         while !engine.draining.is_cancelled() {
-            let page = recover_page(&engine, Some(&executor_ids)).await?;
-            if page.is_empty() {
-                return Ok(recovered);
+            let Some(me) = engine.lease.valid() else {
+                backoff.pause().await;
+                continue;
+            };
+            match recover_page(&engine, me, Some(&executor_ids)).await {
+                Ok(page) if page.is_empty() => return Ok(recovered),
+                Ok(page) => recovered.extend(page),
+                Err(error) if error.is_about_the_data() => return Err(error.into()),
+                Err(error) => backoff.after("recover runs", &error).await,
             }
-            recovered.extend(page);
         }
         Err(EngineError::shut_down())
     }));
@@ -108,18 +116,28 @@ fn fate(core: &Core, run: &Claimed, resolved: &Resolved, on_demand: bool) -> Fat
     }
 }
 
-async fn recover_page(core: &Arc<Core>, executor_ids: Option<&[String]>) -> StoreResult<Vec<(RunKey, String)>> {
-    let Some(me) = core.lease.valid() else { return Ok(Vec::new()) };
+async fn recover_page(
+    core: &Arc<Core>,
+    me: Incarnation,
+    executor_ids: Option<&[String]>,
+) -> StoreResult<Vec<(RunKey, String)>> {
+    let _arrival = core.residents.arrival();
     let (labels, workflows) = (&core.settings.labels, registry::runnable());
     let rows = claims::recover(&mut *core.chores.lock().await, me, labels, &workflows, executor_ids, PAGE).await?;
+    Ok(take_up(core, rows, executor_ids.is_some()).await)
+}
+
+/// Gives each of the recovered `rows` its fate.
+async fn take_up(core: &Arc<Core>, rows: Vec<ClaimedRow>, on_demand: bool) -> Vec<(RunKey, String)> {
     let (mut taken, mut resumed, mut set_aside) = (Vec::new(), Vec::new(), Vec::new());
     for run in execute::readable(core, rows).await {
         let Some(resolved) = registry::resolve(&run.facts.workflow) else { continue };
         taken.push((run.facts.fence.key, run.facts.id.clone()));
-        let fate = fate(core, &run, &resolved, executor_ids.is_some());
+        let fate = fate(core, &run, &resolved, on_demand);
         // A run under limits goes back to its old place in line, as does one for which there is no room here.
-        let direct =
-            matches!(fate, Fate::Resume) && !core.is_limited(&run.facts.queue, &run.facts.tenant, resolved.def);
+        let direct = matches!(fate, Fate::Resume)
+            && !core.draining.is_cancelled()
+            && !core.is_limited(&run.facts.queue, &run.facts.tenant, resolved.def);
         match direct.then(|| core.residents.seat()).flatten() {
             Some(seat) => resumed.push((run, seat)),
             None => set_aside.push(apply(core, run, resolved, fate)),
@@ -130,7 +148,7 @@ async fn recover_page(core: &Arc<Core>, executor_ids: Option<&[String]>) -> Stor
         metrics::counter!("durable_recoveries_total").increment(taken.len() as u64);
     }
     tokio::join!(execute::claimed(core, resumed), join_all(set_aside));
-    Ok(taken)
+    taken
 }
 
 async fn apply(core: &Arc<Core>, run: Claimed, resolved: Resolved, fate: Fate) {
@@ -169,24 +187,48 @@ async fn warn_of_unknown(core: &Core, warned: &mut HashSet<String>) -> StoreResu
     Ok(())
 }
 
-/// Releases runs that this executor owns but is not executing: it lost the answer to their claim, or dropped them
-/// when its lease ran out. That uses no attempt, and the fence makes it harmless if the run was only on its way in.
+/// Looks for runs that this executor owns but is not executing: it lost the answer to their claim or their start, or
+/// dropped them when its lease ran out.
 pub(super) async fn release_strays(core: Arc<Core>) {
-    let mut doubtful: Vec<Fence> = Vec::new();
     let mut last_look = Instant::now();
     while core.draining.run_until_cancelled(tokio::time::sleep(INTERVAL)).await.is_some() {
-        let troubled = core.db.disconnected_within(Duration::from_secs(120)) || core.lease.lapsed_lately();
-        if !troubled && doubtful.is_empty() && last_look.elapsed() < Duration::from_secs(30) {
-            continue;
+        // A request that was given up may still commit for a while.
+        let troubled = core.db.disconnected_within(Duration::from_secs(120)) || core.residents.any_interrupted();
+        if let Some(me) = core.lease.valid().filter(|_| troubled || last_look.elapsed() > Duration::from_secs(30))
+            && let Some(Ok(())) = core.draining.run_until_cancelled(settle_strays(&core, me)).await
+        {
+            last_look = Instant::now();
         }
-        let Some(me) = core.lease.valid() else { continue };
-        let Ok(mut strays) = endings::held_by(&core.db, me).await else { continue };
-        last_look = Instant::now();
-        strays.retain(|&fence| !core.residents.holds(fence));
-        let before: HashSet<_> = doubtful.iter().map(|fence| (fence.key, fence.epoch)).collect();
-        let lost = strays.extract_if(.., |fence| before.contains(&(fence.key, fence.epoch)));
-        let releases: Vec<_> = lost.map(|fence| finish::park(&core, Park::release(fence))).collect();
-        core.draining.run_until_cancelled(join_all(releases)).await;
-        doubtful = strays;
     }
+}
+
+/// Puts strays back into line, which uses no attempt. One whose recovery went unanswered has yet to meet the policy.
+pub(super) async fn settle_strays(core: &Arc<Core>, me: Incarnation) -> StoreResult<()> {
+    let here: HashSet<_> =
+        core.residents.all().iter().map(|run| (run.facts.fence.key, run.facts.fence.epoch)).collect();
+    let gone = &core.residents.interrupted() - &here;
+    let is_stray = |fence: &Fence| !core.residents.holds(*fence);
+    let mut strays = endings::held_by(&core.db, me).await?;
+    strays.retain(is_stray);
+    if !strays.is_empty() {
+        // Releasing a run whose claim is only slow to be answered would have it execute here and elsewhere at once.
+        core.residents.all_arrived().await;
+        let absent: HashSet<_> = strays.into_iter().filter(is_stray).map(|fence| (fence.key, fence.epoch)).collect();
+        // Most have simply ended since the first look.
+        strays = endings::held_by(&core.db, me).await?;
+        strays.retain(|fence| absent.contains(&(fence.key, fence.epoch)));
+    }
+    let interrupted = core.residents.interrupted();
+    for page in strays.chunks(PAGE) {
+        let unexplained = page.iter().filter(|fence| !interrupted.contains(&(fence.key, fence.epoch)));
+        let mut recovered = leases::recovered_by(&core.db, me, unexplained.map(|fence| fence.key.0).collect()).await?;
+        let fence_of = |row: &ClaimedRow| row.as_ref().map_or_else(|(fence, _)| *fence, |run| run.facts.fence);
+        recovered.retain(|row| page.contains(&fence_of(row)));
+        let judged: Vec<Fence> = recovered.iter().map(fence_of).collect();
+        let others = page.iter().filter(|fence| !judged.contains(fence));
+        let releases = join_all(others.map(|&fence| finish::park(core, Park::release(fence))));
+        tokio::join!(take_up(core, recovered, false), releases);
+    }
+    core.residents.forget_interrupted(&gone);
+    Ok(())
 }

@@ -1,21 +1,32 @@
 //! The runs in this executor's memory.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::run::Run;
-use crate::model::{Fence, RunKey};
+use crate::model::{Epoch, Fence, RunKey};
 
 /// Room for one run, taken before the run is claimed or created.
-pub(super) type Seat = OwnedSemaphorePermit;
+pub(super) struct Seat {
+    _room: OwnedSemaphorePermit,
+    arrival: Option<Arrival>,
+}
+
+/// Held from before a claim or a start is sent until its runs are here or have been let go.
+pub(super) type Arrival = TaskTrackerToken;
 
 pub(super) struct Residents {
     seats: Arc<Semaphore>,
     capacity: u32,
     runs: Mutex<Runs>,
+    arrivals: Mutex<TaskTracker>,
+    /// The runs dropped on purpose in the middle of a step, which are still this executor's to release.
+    interrupted: Mutex<HashSet<(RunKey, Epoch)>>,
 }
 
 #[derive(Default)]
@@ -27,11 +38,28 @@ struct Runs {
 impl Residents {
     pub fn new(capacity: u32) -> Self {
         let capacity = capacity.min(1 << 28);
-        Self { seats: Arc::new(Semaphore::new(capacity as usize)), capacity, runs: Mutex::default() }
+        Self {
+            seats: Arc::new(Semaphore::new(capacity as usize)),
+            capacity,
+            runs: Mutex::default(),
+            arrivals: Mutex::default(),
+            interrupted: Mutex::default(),
+        }
     }
 
     pub fn seat(&self) -> Option<Seat> {
-        self.seats.clone().try_acquire_owned().ok()
+        Some(Seat { _room: self.seats.clone().try_acquire_owned().ok()?, arrival: Some(self.arrival()) })
+    }
+
+    pub fn arrival(&self) -> Arrival {
+        self.arrivals.lock().token()
+    }
+
+    /// Waits for the runs that are on their way in now, but not for later ones.
+    pub async fn all_arrived(&self) {
+        let earlier = std::mem::take(&mut *self.arrivals.lock());
+        earlier.close();
+        earlier.wait().await;
     }
 
     pub fn free_seats(&self) -> usize {
@@ -48,7 +76,7 @@ impl Residents {
         drop(self.seats.acquire_many(self.capacity).await);
     }
 
-    pub fn admit(&self, run: &Arc<Run>) {
+    pub fn admit(&self, run: &Arc<Run>, seat: &mut Seat) {
         let mut runs = self.runs.lock();
         if !run.facts.queue.is_empty() {
             *runs.by_queue.entry(run.facts.queue.clone()).or_default() += 1;
@@ -59,6 +87,7 @@ impl Residents {
             _ => runs.by_key.insert(run.facts.fence.key, run.clone()),
         };
         drop(runs);
+        seat.arrival = None;
         loser.inspect(|loser| loser.evict());
     }
 
@@ -102,6 +131,23 @@ impl Residents {
     /// Drops the runs that are in the middle of a step, once the lease has run out. Those that only wait to commit
     /// stay: the fence decides about their results.
     pub fn stop_steps(&self) {
-        self.all().iter().filter(|run| run.replay.journal().working > 0).for_each(|run| run.evict());
+        self.all().iter().filter(|run| run.replay.journal().working > 0).for_each(|run| self.interrupt(run));
+    }
+
+    pub fn interrupt(&self, run: &Run) {
+        self.interrupted.lock().insert((run.facts.fence.key, run.facts.fence.epoch));
+        run.evict();
+    }
+
+    pub fn any_interrupted(&self) -> bool {
+        !self.interrupted.lock().is_empty()
+    }
+
+    pub fn interrupted(&self) -> HashSet<(RunKey, Epoch)> {
+        self.interrupted.lock().clone()
+    }
+
+    pub fn forget_interrupted(&self, settled: &HashSet<(RunKey, Epoch)>) {
+        self.interrupted.lock().retain(|run| !settled.contains(run));
     }
 }

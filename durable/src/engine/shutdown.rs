@@ -1,13 +1,12 @@
 //! Handing runs over and stopping.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use super::{Core, Durable, hints};
-use crate::store::endings::{self, Park};
-use crate::store::{StoreResult, leases};
+use super::{Core, Durable, hints, recovery};
+use crate::store::{StoreResult, leases, persist};
 
 /// How long the hand-over may take. After that, the runs are recovered like those of a crashed executor.
 const HAND_OVER: Duration = Duration::from_secs(5);
@@ -32,13 +31,13 @@ impl Durable {
 }
 
 impl Core {
-    async fn wind_down(&self) {
+    async fn wind_down(self: &Arc<Self>) {
         self.draining.cancel();
         self.residents.ring_all();
         let _ = timeout(self.settings.shutdown_grace, self.residents.all_gone()).await;
         let hand_over = async {
             self.claimers.wait().await;
-            self.residents.all().iter().for_each(|run| run.evict());
+            self.residents.all().iter().for_each(|run| self.residents.interrupt(run));
             self.residents.all_gone().await;
             self.release_the_rest().await
         };
@@ -56,11 +55,10 @@ impl Core {
         }
     }
 
-    async fn release_the_rest(&self) -> StoreResult<()> {
+    async fn release_the_rest(self: &Arc<Self>) -> StoreResult<()> {
         if let Some(me) = self.lease.incarnation() {
-            let held = crate::store::persist("list this executor's runs", || endings::held_by(&self.db, me)).await?;
-            join_all(held.into_iter().map(|fence| self.writer.park(Park::release(fence)))).await;
-            leases::retire(&self.db, me).await?;
+            persist("hand runs over", || recovery::settle_strays(self, me)).await?;
+            persist("retire this executor", || leases::retire(&self.db, me)).await?;
             self.hints.work();
         }
         hints::flush(self).await

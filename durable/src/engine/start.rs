@@ -119,7 +119,7 @@ impl Core {
         ) {
             return None;
         }
-        let (me, seat) = (self.lease.valid()?, self.residents.seat()?);
+        let (me, seat) = (self.lease.presumed()?, self.residents.seat()?);
         options.timeout = options.timeout.or(resolved.def.timeout).or(self.settings.workflow_timeout);
         (run.owner, run.undoable) = (Some(me), resolved.def.compensates);
         Some((resolved, seat))

@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::query::scalar;
+use super::runs::{Claimed, ClaimedRow, claimed_columns};
 use super::starts::Labels;
 use super::{Db, Line, Query, StoreError, StoreResult};
 use crate::model::Incarnation;
@@ -61,23 +62,51 @@ pub(crate) struct Survey {
     pub now: SystemTime,
     /// The server has only just started, so live executors may still be on their way back.
     pub just_started: bool,
+    /// The asker has not been declared dead, and this very session holds its lock if it has one.
+    pub whole: bool,
+    /// A dead incarnation has left a transactional step open.
+    pub abandoned: bool,
     pub suspects: Vec<Suspect>,
 }
 
+/// The advisory locks of this database, as `locks`, and as `abandoned` the backends that a dead incarnation's
+/// transactional steps have marked. A step outside a workflow marks its backend with 0.
+macro_rules! with_locks {
+    () => {
+        "with locks as materialized (
+             select classid, objid, pid from pg_locks
+             where locktype = 'advisory' and objsubid = 2
+               and database = (select oid from pg_database where datname = current_database())
+         ), abandoned as (
+             select pid from locks where classid = '{s}.entries'::regclass and objid <> 0
+               and objid not in (select incarnation::oid from {s}.executors)
+         ) "
+    };
+}
+
 pub(crate) async fn survey(line: &mut Line, me: Incarnation) -> StoreResult<Survey> {
-    const SQL: &str = "
+    const SQL: &str = concat!(
+        with_locks!(),
+        ", sessions as (select objid, pid from locks where classid = '{s}.executors'::regclass)
         select {s}.now(), pg_postmaster_start_time() > statement_timestamp() - interval '3 seconds',
-               e.incarnation, e.heartbeat_at
+               e.incarnation, e.heartbeat_at,
+               exists (select from {s}.executors where incarnation = $1
+                       and (not locked or (incarnation::oid, pg_backend_pid()) in (select * from sessions))),
+               exists (select from abandoned)
         from (values (1)) one left join {s}.executors e
           on e.incarnation <> $1
          and (e.heartbeat_at + e.stale_timeout * interval '1 microsecond' < statement_timestamp()
-              or e.locked and e.incarnation::oid not in (
-                  select objid from pg_locks
-                  where locktype = 'advisory' and classid = '{s}.executors'::regclass and objsubid = 2
-                    and database = (select oid from pg_database where datname = current_database())))";
+              or e.locked and e.incarnation::oid not in (select objid from sessions))"
+    );
     let rows = line.run(Query::new(SQL).bind(me.0)).await?;
     let first = rows.first().ok_or_else(|| StoreError::Unreadable("the survey is empty".into()))?;
-    let mut survey = Survey { now: first.try_get(0)?, just_started: first.try_get(1)?, suspects: Vec::new() };
+    let mut survey = Survey {
+        now: first.try_get(0)?,
+        just_started: first.try_get(1)?,
+        whole: first.try_get(4)?,
+        abandoned: first.try_get(5)?,
+        suspects: Vec::new(),
+    };
     for row in &rows {
         if let Some(incarnation) = row.try_get::<_, Option<i32>>(2)? {
             survey.suspects.push(Suspect { incarnation: Incarnation(incarnation), heartbeat: row.try_get(3)? });
@@ -95,13 +124,20 @@ pub(crate) async fn declare_dead(line: &mut Line, suspect: Suspect) -> StoreResu
     scalar(&line.run(Query::new(SQL).bind(suspect.incarnation.0).bind(suspect.heartbeat)).await?)
 }
 
-/// Ends the transactional steps that a dead incarnation left open, whose locks would block their next attempts.
-pub(crate) async fn end_transactions_of(db: &Db, dead: Incarnation) -> StoreResult<()> {
-    const SQL: &str = "
-        select pg_terminate_backend(pid) from pg_locks
-        where locktype = 'advisory' and classid = '{s}.entries'::regclass and objid = $1::oid and objsubid = 2
-          and database = (select oid from pg_database where datname = current_database())";
-    db.run(Query::new(SQL).bind(dead.0)).await.map(drop)
+/// Ends the transactional steps that dead incarnations left open, whose locks would block their next attempts.
+pub(crate) async fn end_abandoned_transactions(db: &Db) -> StoreResult<()> {
+    db.run(Query::new(concat!(with_locks!(), "select pg_terminate_backend(pid) from abandoned"))).await.map(drop)
+}
+
+/// Those of the runs `keys` that `me` came to own by recovering them.
+pub(crate) async fn recovered_by(db: &Db, me: Incarnation, keys: Vec<i64>) -> StoreResult<Vec<ClaimedRow>> {
+    const SQL: &str = concat!(
+        "select ",
+        claimed_columns!(),
+        ", false as first from {s}.runs r where r.key = any ($2) and r.owner + 0 = $1 and exists (
+            select from {s}.incidents where run_key = r.key and epoch = r.epoch - 1 and status = 'PENDING')"
+    );
+    Claimed::from_rows(&db.run(Query::new(SQL).bind(me.0).bind(keys)).await?)
 }
 
 pub(crate) async fn retire(db: &Db, me: Incarnation) -> StoreResult<()> {

@@ -85,7 +85,7 @@ pub(in crate::engine) fn admit(
     claimed: Claimed,
     resolved: Resolved,
     stored: Stored,
-    seat: Seat,
+    mut seat: Seat,
 ) -> Box<Admitted> {
     let Claimed { facts, input, directives, source, traceparent, first, undoable, stopping, recoveries: _ } = claimed;
     let settings = core.settings.clone();
@@ -98,7 +98,7 @@ pub(in crate::engine) fn admit(
     let (handle, abort) = AbortHandle::new_pair();
     let run = Run::new(facts, journal, settings, Some(core.clone()), handle);
     run.extras.lock().undoable = undoable;
-    core.residents.admit(&run);
+    core.residents.admit(&run, &mut seat);
     // It may have been claimed for an incarnation that has been declared dead since.
     if core.lease.incarnation() != Some(run.facts.fence.owner) {
         run.evict();
