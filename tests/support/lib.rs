@@ -4,6 +4,7 @@ pub mod bouncer;
 pub mod cluster;
 mod daemon;
 pub mod proxy;
+pub mod worker;
 
 pub use cluster::database_url;
 mod probe;

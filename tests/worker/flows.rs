@@ -1,0 +1,180 @@
+//! The worker's workflows. Each returns the outputs of its steps, and no two executions of a step have the same output.
+
+use std::time::Duration;
+
+use durable::{Failure, Result, Transaction, context, step, workflow};
+
+use crate::world::world;
+
+/// Logs the effect `label`, takes `millis` and for as long as the test holds it, and returns `RUN LABEL NONCE`.
+async fn act(label: &str, millis: u64) -> String {
+    let output = format!("{} {label} {:016x}", context().workflow_id(), fastrand::u64(..));
+    world().effect(label, &output);
+    if millis > 0 {
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(millis / 2..=millis))).await;
+    }
+    world().gate(label).await;
+    output
+}
+
+#[step]
+async fn work(label: &str, millis: u64) -> String {
+    act(label, millis).await
+}
+
+/// Logs what the workflow got, which it only does after the commit.
+fn seen(label: &str, output: String) -> String {
+    world().effect(&format!("{label} seen"), &output);
+    output
+}
+
+/// One step for each letter of `labels`, in turn.
+async fn steps(labels: &str, millis: u64) -> Vec<String> {
+    let mut outputs = Vec::new();
+    for label in labels.chars().map(String::from) {
+        outputs.push(seen(&label, work(&label, millis).await));
+    }
+    outputs
+}
+
+#[workflow]
+async fn chain(labels: String, millis: Option<u64>) -> Result<Vec<String>> {
+    Ok(steps(&labels, millis.unwrap_or(0)).await)
+}
+
+#[workflow]
+async fn forks(millis: u64) -> Result<Vec<String>> {
+    let (left, right) = tokio::join!(steps("ab", millis), steps("cd", millis));
+    Ok([left, right, steps("e", millis).await].concat())
+}
+
+#[workflow]
+async fn parent(millis: u64) -> Result<Vec<String>> {
+    let child = |name: &str| chain("xy".into(), Some(millis)).id(format!("{}.{name}", context().workflow_id()));
+    let first = steps("a", millis).await;
+    let (left, right) = tokio::join!(child("left"), child("right"));
+    let children = [left?, right?].concat();
+    world().effect("children seen", &children.join(","));
+    Ok([first, children, steps("b", millis).await].concat())
+}
+
+#[workflow]
+async fn sleeper(millis: u64, nap: u64) -> Result<Vec<String>> {
+    let first = steps("a", millis).await;
+    durable::sleep(Duration::from_millis(nap)).await;
+    Ok([first, steps("b", millis).await].concat())
+}
+
+#[workflow]
+async fn listener(messages: usize) -> Result<Vec<String>> {
+    let mut heard = Vec::new();
+    for _ in 0..messages {
+        heard.extend(durable::recv::<String>("word", Duration::from_secs(86_400)).await);
+    }
+    Ok(heard)
+}
+
+/// Returns what its listener heard, so a message that is lost, doubled or out of order shows.
+#[workflow]
+async fn talker(millis: u64) -> Result<Vec<String>> {
+    let listener = listener(3).id(format!("{}.listener", context().workflow_id())).start().await?;
+    for label in ["a", "b", "c"] {
+        durable::send(listener.id(), "word", &seen(label, work(label, millis).await)).await;
+    }
+    Ok(listener.result().await?)
+}
+
+/// Nothing in the tables would refuse a second application.
+#[step(transaction)]
+async fn move_money(tx: &Transaction<'_>, from: i32, to: i32, cents: i32, millis: u64) -> Result<String> {
+    let schema = world().launch.schema.clone();
+    let adjust = format!("update {schema}.accounts set balance = balance + $2 where id = $1");
+    // In order of account, so that the test does not spend its time waiting for the deadlock detector.
+    for (account, change) in if from < to { [(from, -cents), (to, cents)] } else { [(to, cents), (from, -cents)] } {
+        tx.execute(&adjust, &[&account, &change]).await?;
+    }
+    let output = act("t", millis).await;
+    let note = format!("insert into {schema}.ledger (run, output) values ($1, $2)");
+    tx.execute(&note, &[&context().workflow_id(), &output]).await?;
+    Ok(output)
+}
+
+#[workflow]
+async fn transfer(from: i32, to: i32, cents: i32, millis: u64) -> Result<Vec<String>> {
+    let moved = seen("t", move_money(from, to, cents, millis / 4).await?);
+    Ok([vec![moved], steps("a", millis).await].concat())
+}
+
+#[workflow(resumable = false)]
+async fn fragile() -> Result<Vec<String>> {
+    Ok(steps("abc", 0).await)
+}
+
+#[workflow(max_recovery_attempts = 1, on_error = mourn)]
+async fn mortal() -> Result<Vec<String>> {
+    Ok(steps("abc", 0).await)
+}
+
+#[workflow]
+async fn mourn(failure: Failure) -> Result<()> {
+    world().log(&failure.id, "mourned", failure.status.as_str());
+    Ok(())
+}
+
+#[step(max_attempts = 2)]
+async fn counted() -> Result<String> {
+    world().effect("attempt", &format!("{} {}", context().attempt(), context().idempotency_key()));
+    Ok(act("a", 0).await)
+}
+
+#[workflow(max_recovery_attempts = 1)]
+async fn patient() -> Result<Vec<String>> {
+    Ok(vec![counted().await?])
+}
+
+#[step]
+async fn other_work() -> String {
+    act("other", 0).await
+}
+
+#[workflow]
+async fn edited() -> Result<Vec<String>> {
+    let first = if world().launch.setup.edited { vec![other_work().await] } else { steps("a", 0).await };
+    Ok([first, steps("b", 0).await].concat())
+}
+
+/// Logs `in` and `out` around its work.
+#[step]
+async fn occupy() -> String {
+    let output = act("in", 60).await;
+    world().effect("out", "");
+    output
+}
+
+#[workflow(concurrency = 3)]
+async fn scarce() -> Result<Vec<String>> {
+    Ok(vec![occupy().await])
+}
+
+#[workflow]
+async fn plenty() -> Result<Vec<String>> {
+    Ok(vec![occupy().await])
+}
+
+pub struct Mailer {
+    pub region: String,
+}
+
+impl durable::Configured for Mailer {
+    fn config_name(&self) -> &str {
+        &self.region
+    }
+}
+
+#[durable::workflows]
+impl Mailer {
+    #[workflow]
+    async fn campaign(&self) -> Result<Vec<String>> {
+        Ok([steps("abc", 0).await, vec![self.region.clone()]].concat())
+    }
+}
