@@ -29,7 +29,7 @@
 //!
 //! | To | See |
 //! |---|---|
-//! | launch and configure | [`Durable`], [`Builder`], [`Recovery`], [`Queue`] |
+//! | launch and configure | [`Durable`], [`Builder`], [`Recovery`], [`Queue`], [`Schedule`], [`Retention`] |
 //! | call a workflow | [`Call`], [`Handle`], [`RunError`] |
 //! | wait | [`sleep`], [`recv`], [`wait_for_event`], [`wait_until`] |
 //! | stay deterministic | [`now`], [`uuid()`], [`random`], [`branch`], [`patched`] |
@@ -69,13 +69,16 @@ pub use tokio_postgres::Transaction;
 pub use {deadpool_postgres, tokio_postgres};
 
 pub use crate::client::{
-    FailedAttempt, History, Operation, OperationStatus, Page, Plan, PlannedOperation, Rerun, Retry, RetryAll,
-    RetryReport,
+    FailedAttempt, History, Operation, OperationStatus, Page, Plan, PlannedOperation, Prune, Rerun, Retry, RetryAll,
+    RetryReport, Schedule,
 };
 pub use crate::codec::{CodecError, Payload, Storable};
 pub use crate::engine::{Builder, Durable, Observer, Recovery, RunEvent, StepEvent};
 pub use crate::error::{EngineError, Error, ErrorKind, FailedCompensation, Failure, Result, RunError};
-pub use crate::model::{Filter, Incident, Queue, RunSummary, Status, StoredMessage, Stranded, Trigger, Waiting};
+pub use crate::model::{
+    Filter, Incident, Missed, Overlap, PruneReport, Queue, Retention, RunSummary, ScheduleInfo, Status, StoredMessage,
+    Stranded, Trigger, Waiting,
+};
 pub use crate::registry::{Configured, IntoInstance, Tool, ToolError, register, tools};
 pub use crate::replay::{OperationKind, Origin, Reason, StepRef};
 pub use crate::workflow::{

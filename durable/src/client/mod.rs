@@ -5,14 +5,18 @@ mod history;
 mod inspect;
 mod messages;
 mod plan;
+mod prune;
 mod rerun;
 mod retry;
+mod schedules;
 
 pub use history::{FailedAttempt, History, Operation, OperationStatus};
 pub use inspect::Page;
 pub use plan::{Plan, PlannedOperation};
+pub use prune::Prune;
 pub use rerun::Rerun;
 pub use retry::{Retry, RetryAll, RetryReport};
+pub use schedules::Schedule;
 
 use crate::engine::Core;
 use crate::error::EngineError;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{Durable, Observer, Recovery, Settings};
 use crate::error::EngineError;
-use crate::model::Queue;
+use crate::model::{Queue, Retention};
 use crate::store::Schema;
 
 /// Configures an engine. Get one from [`Durable::builder`].
@@ -90,6 +90,13 @@ impl Builder {
     /// What happens to the runs of an executor that dies.
     pub fn recovery(mut self, recovery: Recovery) -> Self {
         self.settings.recovery = recovery;
+        self
+    }
+
+    /// Deletes old runs in the background. Executors that have a policy take turns, so give them all the same one.
+    /// Default: everything is kept.
+    pub fn retention(mut self, retention: Retention) -> Self {
+        self.settings.retention = Some(retention);
         self
     }
 

@@ -46,7 +46,9 @@ pub(crate) struct Core {
     pub(super) dispatch: Doorbell,
     pub(super) timers: Timers,
     pub(super) rescue: Rescue,
-    /// The connection that timers and recovery take turns on.
+    /// Rung when a schedule may have come to tick sooner.
+    pub rescheduled: tokio::sync::Notify,
+    /// The connection that timers, schedules and recovery take turns on.
     pub(super) chores: tokio::sync::Mutex<Line>,
     /// Keeps transactional steps from taking the whole pool.
     pub transactions: Arc<Semaphore>,

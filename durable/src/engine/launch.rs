@@ -6,7 +6,7 @@ use std::time::Instant;
 use tokio::sync::Semaphore;
 
 use super::residents::Residents;
-use super::{Builder, Core, Durable, dispatch, hints, lease, recovery, timers, watch};
+use super::{Builder, Core, Durable, dispatch, hints, lease, recovery, retention, schedules, timers, watch};
 use crate::error::{EngineError, ErrorKind, panic};
 use crate::model::Queue;
 use crate::registry;
@@ -45,6 +45,8 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
     let asked = Instant::now();
     settings.clock.correct(asked, runs::now(&db).await?);
 
+    let declared = schedules::from_attributes(settings.clock.now())?;
+
     let (writer, intake) = Writer::new(&db, settings.labels.clone());
     let core = Arc::new(Core {
         writer,
@@ -55,6 +57,7 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
         dispatch: dispatch::Doorbell::default(),
         timers: timers::Timers::default(),
         rescue: recovery::Rescue::default(),
+        rescheduled: Default::default(),
         chores: Line::new(&db).into(),
         transactions: Arc::new(Semaphore::new((db.pool_size() * 3 / 4).max(1))),
         draining: Default::default(),
@@ -65,7 +68,11 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
         settings: Arc::new(settings),
         db,
     });
-    let keeper = if core.settings.client_only { None } else { Some(lease::Keeper::register(&core).await?) };
+    let executor = if core.settings.client_only {
+        None
+    } else {
+        Some((lease::Keeper::register(&core).await?, schedules::Scheduler::declare(&core, declared).await?))
+    };
 
     for _ in 0..writer::LANES {
         let (engine, intake) = (core.clone(), intake.clone());
@@ -74,12 +81,14 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
     core.spawn(watch::run(core.clone()));
     core.spawn(hints::send(core.clone()));
     core.spawn(hints::listen(core.clone()));
-    if let Some(keeper) = keeper {
+    if let Some((keeper, scheduler)) = executor {
         core.spawn(keeper.run());
         core.spawn(core.claimers.track_future(dispatch::run(core.clone())));
         core.spawn(core.claimers.track_future(timers::run(core.clone())));
         core.spawn(core.claimers.track_future(recovery::run(core.clone())));
         core.spawn(core.claimers.track_future(recovery::release_strays(core.clone())));
+        core.spawn(core.claimers.track_future(scheduler.run()));
+        core.spawn(retention::run(core.clone()));
     }
     core.claimers.close();
     core.enlist();

@@ -10,9 +10,11 @@ mod lease;
 mod policy;
 pub(crate) mod recovery;
 mod residents;
+pub(crate) mod retention;
 #[cfg(feature = "testing")]
 pub(crate) mod rig;
 pub(crate) mod run;
+mod schedules;
 mod settings;
 mod shutdown;
 mod start;

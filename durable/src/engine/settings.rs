@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::clock::Clock;
 use super::{Observer, Recovery};
 use crate::error::{EngineError, Failure};
+use crate::model::Retention;
 use crate::model::limits::{Limits, PAYLOAD_CEILING, check_name};
 use crate::registry::Invocation;
 use crate::store::starts::Labels;
@@ -17,6 +18,7 @@ pub(crate) struct Settings {
     pub client_only: bool,
     pub limits: Limits,
     pub recovery: Recovery,
+    pub retention: Option<Retention>,
     pub concurrency: u32,
     pub tenant_concurrency: Option<u32>,
     pub tenant_overrides: HashMap<String, u32>,
@@ -43,6 +45,7 @@ impl Default for Settings {
             client_only: false,
             limits: Limits::default(),
             recovery: Recovery::default(),
+            retention: None,
             concurrency: 10_000,
             tenant_concurrency: None,
             tenant_overrides: HashMap::new(),
@@ -76,6 +79,7 @@ impl Settings {
         }
         self.tenant_overrides.keys().try_for_each(|tenant| check_name("tenant", tenant))?;
         self.recovery.check()?;
+        self.retention.iter().try_for_each(Retention::check).map_err(EngineError::configuration)?;
         let zero = Some(Duration::ZERO);
         let zeros = [
             ("concurrency", self.concurrency == 0),

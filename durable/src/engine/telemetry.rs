@@ -100,3 +100,11 @@ pub(crate) fn step_ended(settings: &Settings, step: &StepEvent<'_>, took: Durati
     metrics::histogram!("durable_step_seconds").record(took);
     observe(settings, |observer| observer.after_step(step, took, error));
 }
+
+pub(super) fn scheduled(runs: u64) {
+    metrics::counter!("durable_scheduled_runs_total").increment(runs);
+}
+
+pub(super) fn pruned(runs: u64) {
+    metrics::counter!("durable_pruned_runs_total").increment(runs);
+}

@@ -1,8 +1,11 @@
 //! Small types that every layer shares.
 
+pub(crate) mod cron;
 mod filter;
 pub(crate) mod limits;
 mod queue;
+mod retention;
+pub(crate) mod schedule;
 mod status;
 mod summary;
 pub(crate) mod time;
@@ -11,6 +14,8 @@ mod waiting;
 
 pub use filter::Filter;
 pub use queue::Queue;
+pub use retention::{PruneReport, Retention};
+pub use schedule::{Missed, Overlap, ScheduleInfo};
 pub use status::Status;
 pub use summary::{Incident, RunSummary, StoredMessage, Stranded};
 pub use trigger::Trigger;

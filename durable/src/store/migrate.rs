@@ -5,8 +5,15 @@ use super::{Db, Open, Query, Schema, StoreResult};
 use crate::error::EngineError;
 
 /// Migration `n` brings the schema to version `n`. A released one is never edited.
-const MIGRATIONS: &[&str] =
-    &[concat!(include_str!("migrations/0001_tables.sql"), "\n", include_str!("migrations/0001_functions.sql"))];
+const MIGRATIONS: &[&str] = &[concat!(
+    include_str!("migrations/0001_tables.sql"),
+    "\n",
+    include_str!("migrations/0001_functions.sql"),
+    "\n",
+    include_str!("migrations/0001_schedules.sql"),
+    "\n",
+    include_str!("migrations/0001_retention.sql")
+)];
 
 const LATEST: usize = MIGRATIONS.len();
 

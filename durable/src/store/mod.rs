@@ -14,9 +14,11 @@ pub(crate) mod listing;
 pub(crate) mod migrate;
 pub(crate) mod published;
 mod query;
+pub(crate) mod retention;
 #[cfg(feature = "testing")]
 pub(crate) mod rig;
 pub(crate) mod runs;
+pub(crate) mod schedules;
 mod schema;
 pub(crate) mod starts;
 pub(crate) mod transaction;

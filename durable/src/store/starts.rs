@@ -110,7 +110,8 @@ const INSERT: &str = "
            case when owner is not null then $2 end, started_at, case when owner is null then {s}.xid() end,
            tenant, priority, {s}.now() + delay * interval '1 microsecond', timeout,
            started_at + timeout * interval '1 microsecond', started_at + timeout * interval '1 microsecond', trigger,
-           directives, traceparent, source, depth, detached, handling, undoable, parent, generation
+           directives, traceparent, case when source is not null then {s}.hold_source(source) end, depth, detached,
+           handling, undoable, parent, generation
     from unnest($3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23, $24)
          u (id, workflow, codec, input, queue, owner, tenant, priority, delay, timeout, trigger, directives,
             traceparent, source, depth, detached, handling, undoable, parent, parent_owner, parent_epoch,

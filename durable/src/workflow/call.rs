@@ -81,6 +81,15 @@ impl<T, E> Call<T, E> {
         Self { request: Some(Box::new(request)), decoders, running: None }
     }
 
+    /// The workflow, the input and the options of a call that a schedule is to make again and again.
+    pub(crate) fn into_repeatable(self) -> Result<(String, Payload, Options), EngineError> {
+        let Request { invocation, id, options, .. } = *self.request.ok_or_else(already_made)?;
+        if id.is_some() || options.delay.is_some() || options.dedupe.is_some() || !options.directives.is_empty() {
+            return Err(EngineError::invalid("a scheduled call can have no id, delay, deduplication key or pin"));
+        }
+        Ok((invocation.workflow, invocation.input?, options))
+    }
+
     fn with(mut self, set: impl FnOnce(&mut Request)) -> Self {
         self.request.as_deref_mut().map(set);
         self

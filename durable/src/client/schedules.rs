@@ -1,0 +1,180 @@
+//! Creating, pausing and deleting schedules at run time.
+
+use serde_json::Value;
+
+use crate::codec::Payload;
+use crate::engine::{Core, Durable};
+use crate::error::{EngineError, ErrorKind};
+use crate::model::cron::Cron;
+use crate::model::limits::check_name;
+use crate::model::schedule::{Definition, Timing};
+use crate::model::{Missed, Overlap, ScheduleInfo};
+use crate::store::{runs, schedules};
+use crate::workflow::Call;
+use crate::workflow::request::request;
+
+/// A schedule to give to [`Durable::create_schedule`], which is what checks it.
+///
+/// ```no_run
+/// # #[durable::workflow]
+/// # async fn report(team: String) -> durable::Result<()> { Ok(()) }
+/// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+/// use durable::{Overlap, Schedule};
+///
+/// let weekly = Schedule::new("sales-report", "0 9 * * MON", report("sales".into()));
+/// engine.create_schedule(weekly.timezone("Europe/Berlin").overlap(Overlap::Skip)).await?;
+/// # Ok(()) }
+/// ```
+#[must_use = "a schedule does nothing until it is given to `create_schedule`"]
+#[derive(Clone, Debug)]
+pub struct Schedule(Result<Definition, EngineError>);
+
+impl Schedule {
+    /// Makes `call` at each tick of `cron`, which has five fields, or six with the seconds first.
+    ///
+    /// The call's queue, tenant, priority and timeout apply to every run. One with an id, a delay, a deduplication
+    /// key or a pin is refused.
+    pub fn new<T, E>(name: impl Into<String>, cron: impl Into<String>, call: Call<T, E>) -> Self {
+        Self(call.into_repeatable().map(|(workflow, input, options)| Definition {
+            queue: options.queue,
+            tenant: options.tenant,
+            priority: options.priority,
+            timeout: options.timeout,
+            ..Definition::new(name.into(), timing(cron.into()), workflow, input)
+        }))
+    }
+
+    /// Like [`new`](Self::new), with a workflow's full name and a JSON object of arguments by name. This process need
+    /// not have the workflow.
+    pub fn by_name(
+        name: impl Into<String>,
+        cron: impl Into<String>,
+        workflow: impl Into<String>,
+        arguments: &Value,
+    ) -> Self {
+        if !arguments.is_object() {
+            return Self(Err(EngineError::invalid("the input must be a JSON object of arguments by name")));
+        }
+        Self(Ok(Definition::new(name.into(), timing(cron.into()), workflow.into(), Payload::from_json(arguments))))
+    }
+
+    fn with(mut self, set: impl FnOnce(&mut Definition)) -> Self {
+        self.0.iter_mut().next().map(set);
+        self
+    }
+
+    /// The IANA time zone of the cron expression. Default: `UTC`.
+    pub fn timezone(self, name: impl Into<String>) -> Self {
+        self.with(|schedule| schedule.timing.timezone = name.into())
+    }
+
+    /// Puts each run in a queue.
+    pub fn queue(self, name: impl Into<String>) -> Self {
+        self.with(|schedule| schedule.queue = Some(name.into()))
+    }
+
+    /// Counts each run against this tenant's limit.
+    pub fn tenant(self, tenant: impl Into<String>) -> Self {
+        self.with(|schedule| schedule.tenant = Some(tenant.into()))
+    }
+
+    /// Which of the ticks that pass while no executor is running are made up for. Default: the latest.
+    pub fn missed(self, missed: Missed) -> Self {
+        self.with(|schedule| schedule.timing.missed = missed)
+    }
+
+    /// What a tick does if the previous run has not ended. Default: it starts a run all the same.
+    pub fn overlap(self, overlap: Overlap) -> Self {
+        self.with(|schedule| schedule.timing.overlap = overlap)
+    }
+}
+
+fn timing(cron: String) -> Timing {
+    Timing { cron, timezone: "UTC".into(), missed: Missed::default(), overlap: Overlap::default() }
+}
+
+impl Durable {
+    /// Every schedule, in order of name.
+    pub async fn schedules(&self) -> Result<Vec<ScheduleInfo>, EngineError> {
+        request(Some(&self.core), "schedules", |_| async { Ok(schedules::list(&self.core.db, None).await?) }).await
+    }
+
+    /// The schedule called `name`.
+    pub async fn schedule(&self, name: impl AsRef<str>) -> Result<ScheduleInfo, EngineError> {
+        let name = name.as_ref();
+        request(Some(&self.core), "schedule", |_| find(&self.core, name)).await
+    }
+
+    /// Stores a schedule, or replaces the one with its name.
+    ///
+    /// A replaced schedule stays paused if it was, and keeps its next tick unless the expression or the time zone
+    /// differs, so this is safe to call at every launch. The name of a live attribute's schedule is refused.
+    pub async fn create_schedule(&self, schedule: Schedule) -> Result<(), EngineError> {
+        let core = &self.core;
+        let create = |_| async {
+            let schedule = schedule.0.as_ref().map_err(Clone::clone)?;
+            let first = schedule.first_tick(runs::now(&core.db).await?)?;
+            let what = || format!("the input of schedule {:?}", schedule.name);
+            core.settings.limits.check_payload(&schedule.input, what)?;
+            if !schedules::create(&core.db, schedule, first).await? {
+                return Err(from_attribute(&schedule.name, "choose another name"));
+            }
+            core.rescheduled.notify_one();
+            Ok(())
+        };
+        request(Some(core), "create_schedule", create).await
+    }
+
+    /// Has a schedule start no more runs until it is resumed. Runs that it has started go on.
+    pub async fn pause_schedule(&self, name: impl AsRef<str>) -> Result<(), EngineError> {
+        let name = name.as_ref();
+        let pause = |_| async {
+            check_name("schedule name", name)?;
+            if schedules::pause(&self.core.db, name).await? { Ok(()) } else { Err(no_such_schedule(name)) }
+        };
+        request(Some(&self.core), "pause_schedule", pause).await
+    }
+
+    /// Has a paused schedule go on from its next tick. Those of the pause are not made up for.
+    pub async fn resume_schedule(&self, name: impl AsRef<str>) -> Result<(), EngineError> {
+        let (core, name) = (&self.core, name.as_ref());
+        let resume = |_| async {
+            while let seen @ ScheduleInfo { paused: true, .. } = find(core, name).await? {
+                let next_at = Cron::parse(&seen.cron, &seen.timezone)?.after(runs::now(&core.db).await?);
+                if schedules::resume(&core.db, &seen, next_at).await? {
+                    break;
+                }
+            }
+            core.rescheduled.notify_one();
+            Ok(())
+        };
+        request(Some(core), "resume_schedule", resume).await
+    }
+
+    /// Deletes a schedule. Runs that it has started go on. That of a live attribute is refused, as it would come back.
+    pub async fn delete_schedule(&self, name: impl AsRef<str>) -> Result<(), EngineError> {
+        let name = name.as_ref();
+        let delete = |_| async {
+            check_name("schedule name", name)?;
+            if schedules::delete(&self.core.db, name).await? {
+                return Ok(());
+            }
+            find(&self.core, name).await?;
+            Err(from_attribute(name, "pause it, or remove the attribute"))
+        };
+        request(Some(&self.core), "delete_schedule", delete).await
+    }
+}
+
+async fn find(core: &Core, name: &str) -> Result<ScheduleInfo, EngineError> {
+    check_name("schedule name", name)?;
+    schedules::list(&core.db, Some(name)).await?.pop().ok_or_else(|| no_such_schedule(name))
+}
+
+fn no_such_schedule(name: &str) -> EngineError {
+    EngineError::new(ErrorKind::NotFound, format!("there is no schedule named {name:?}"))
+}
+
+fn from_attribute(name: &str, advice: &str) -> EngineError {
+    EngineError::conflict(format!("schedule {name:?} comes from a workflow's cron attribute; {advice}"))
+}

@@ -1,0 +1,123 @@
+//! Keeps the schedules of attributes stored, and starts the runs of all schedules as their ticks come.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use super::{Core, telemetry};
+use crate::codec::Payload;
+use crate::error::EngineError;
+use crate::model::Missed;
+use crate::model::schedule::{Definition, Timing};
+use crate::model::time::between;
+use crate::registry;
+use crate::store::{Backoff, StoreResult, schedules};
+
+/// How often an idle executor looks for schedules that another process has created or changed.
+const LOOK: Duration = Duration::from_secs(1);
+
+/// How often attributes are declared again, and stored schedules whose attribute is gone are cleared away.
+const REDECLARE: Duration = Duration::from_secs(10);
+
+/// A tick counts as missed once it is this late, or if it came more than [`LOOK`] before the executor was launched.
+const GRACE: Duration = Duration::from_secs(10);
+
+/// Keeps a due schedule whose row is locked from making the loop spin.
+const BREATHER: Duration = Duration::from_millis(20);
+
+/// The schedules of the binary's attributes, checked, in order of name so that two launches cannot deadlock.
+pub(super) fn from_attributes(now: SystemTime) -> Result<Vec<Definition>, EngineError> {
+    let mut declared = Vec::new();
+    for (def, cron) in registry::workflows().filter_map(|def| Some((def, def.cron.as_ref()?))) {
+        let missed = match cron.missed {
+            "skip" => Missed::Skip,
+            "all" => Missed::All(cron.catch_up),
+            _ => Missed::Latest,
+        };
+        let overlap = cron.overlap.parse()?;
+        let timing = Timing { cron: cron.expression.into(), timezone: cron.timezone.into(), missed, overlap };
+        let no_arguments = Payload::from_json(&serde_json::json!({}));
+        let schedule = Definition::new(def.full_name(None), timing, def.full_name(None), no_arguments);
+        schedule.first_tick(now).map_err(EngineError::configuration)?;
+        declared.push(schedule);
+    }
+    declared.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok(declared)
+}
+
+pub(super) struct Scheduler {
+    core: Arc<Core>,
+    declared: Vec<Definition>,
+    declared_at: Instant,
+    launched: SystemTime,
+    /// Schedules that this executor cannot read, which are left to others until the next declaration.
+    set_aside: Vec<String>,
+}
+
+impl Scheduler {
+    /// Stores `declared`. The executor must have its incarnation.
+    pub async fn declare(core: &Arc<Core>, declared: Vec<Definition>) -> StoreResult<Self> {
+        let (declared_at, launched) = (Instant::now(), core.settings.clock.now());
+        let scheduler = Self { core: core.clone(), declared, declared_at, launched, set_aside: Vec::new() };
+        for name in scheduler.store(true).await? {
+            tracing::warn!(
+                name,
+                "a workflow's cron attribute has no effect, as a schedule of another workflow has its name; delete that"
+            );
+        }
+        Ok(scheduler)
+    }
+
+    async fn store(&self, launching: bool) -> StoreResult<Vec<String>> {
+        let Some(me) = self.core.lease.incarnation() else { return Ok(Vec::new()) };
+        let now = self.core.settings.clock.now();
+        let firsts = self.declared.iter().filter_map(|schedule| Some((schedule, schedule.first_tick(now).ok()?)));
+        schedules::declare(&self.core.db, me, &firsts.collect::<Vec<_>>(), launching).await
+    }
+
+    pub async fn run(mut self) {
+        let core = self.core.clone();
+        let mut backoff = Backoff::default();
+        while !core.draining.is_cancelled() {
+            match self.round().await {
+                Ok(pause) => {
+                    backoff.reset();
+                    core.draining.run_until_cancelled(tokio::time::timeout(pause, core.rescheduled.notified())).await;
+                }
+                Err(error) => backoff.after("start scheduled runs", &error).await,
+            }
+        }
+    }
+
+    /// Returns how long to wait for the next round.
+    async fn round(&mut self) -> StoreResult<Duration> {
+        let core = self.core.clone();
+        if self.declared_at.elapsed() >= REDECLARE {
+            (self.declared_at, self.set_aside) = (Instant::now(), Vec::new());
+            self.store(false).await?;
+        }
+        let names: Vec<&str> = self.declared.iter().map(|schedule| &*schedule.name).collect();
+        let survey = schedules::survey(&mut *core.chores.lock().await, &names, &self.set_aside).await?;
+        if survey.due.is_empty() {
+            let look = if survey.waiting { LOOK.min(core.settings.poll_interval) } else { LOOK };
+            return Ok(survey.upcoming.map_or(look, |tick| between(survey.now, tick).min(look)));
+        }
+
+        let on_time = (survey.now - GRACE).max(self.launched - LOOK).min(survey.now - LOOK);
+        let mut advances = Vec::new();
+        for (read, due) in survey.due {
+            match due.map_err(EngineError::from).and_then(|due| due.advance(on_time, survey.now)) {
+                Ok(advance) => advances.push((read, advance)),
+                Err(error) => {
+                    tracing::error!(name = read.name, %error, "this executor cannot start a schedule's runs");
+                    self.set_aside.push(read.name);
+                }
+            }
+        }
+        let started = schedules::advance(&mut *core.chores.lock().await, &advances).await?;
+        if started > 0 {
+            telemetry::scheduled(started);
+            core.announce_work();
+        }
+        Ok(BREATHER)
+    }
+}
