@@ -102,7 +102,7 @@ async fn controls(site: &Site, engine: &Durable, other: &Durable) {
     site.probe.set("fail flaky 2");
     two_acts("flaky".into()).id("flaky").on(engine).await.unwrap_err();
     site.probe.clear("fail flaky 2");
-    let _ = other.retry("flaky").await.unwrap();
+    other.retry("flaky").await.unwrap();
     reaches(engine, "flaky", Status::Success).await;
     assert_eq!(site.probe.count("flaky 1"), 1);
     other.history("flaky").await.unwrap();
