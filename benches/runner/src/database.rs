@@ -26,11 +26,12 @@ pub struct Server {
     pub address: String,
     credentials: String,
     admin: Client,
+    print_statements: bool,
     created: RefCell<Vec<String>>,
 }
 
 impl Server {
-    pub async fn connect(url: &str) -> Result<Self> {
+    pub async fn connect(url: &str, print_statements: bool) -> Result<Self> {
         let config: Config = url.parse().context("--url is not a Postgres URL")?;
         let [Host::Tcp(host)] = config.get_hosts() else { bail!("--url must name one TCP host") };
         let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
@@ -41,6 +42,7 @@ impl Server {
             address: format!("{host}:{}", config.get_ports().first().unwrap_or(&5432)),
             credentials: format!("{user}:{password}"),
             admin: connect(url).await?,
+            print_statements,
             created: RefCell::default(),
         })
     }
@@ -190,7 +192,24 @@ impl Database<'_> {
         Ok(Template(self.name))
     }
 
+    async fn print_statements(&self) -> Result<()> {
+        self.execute("create extension if not exists pg_stat_statements").await?;
+        let sql = r"
+            select format('%8s ms %7s calls %8s rows %9s pages %7s jit  %s', round(total_exec_time), calls, rows,
+                          shared_blks_hit + shared_blks_read, to_jsonb(s) ->> 'jit_functions',
+                          left(regexp_replace(query, '\s+', ' ', 'g'), 110))
+            from pg_stat_statements s join pg_database on oid = dbid
+            where datname = current_database() order by total_exec_time desc limit 6";
+        for row in self.client.query(sql, &[]).await? {
+            eprintln!("{}", row.try_get::<_, &str>(0)?);
+        }
+        Ok(())
+    }
+
     pub async fn remove(self) -> Result<()> {
+        if self.server.print_statements {
+            self.print_statements().await?;
+        }
         drop(self.client);
         self.server.remove(&self.name).await
     }

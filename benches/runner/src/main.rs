@@ -32,7 +32,7 @@ async fn main() -> Result<()> {
             &cluster.url
         }
     };
-    let server = Server::connect(url).await?;
+    let server = Server::connect(url, options.statements).await?;
     let outcome = tokio::select! {
         outcome = measure(&options, &server) => outcome,
         _ = interrupt.recv() => Err(anyhow::anyhow!("interrupted")),

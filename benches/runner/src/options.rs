@@ -35,6 +35,9 @@ pub struct Options {
     /// Leave on durare's ping before each query, as in the pool that it makes for itself
     #[arg(long)]
     pub stock_pool: bool,
+    /// Print each database's costliest statements to standard error before it is dropped
+    #[arg(long)]
+    pub statements: bool,
     /// Use this server, by TCP without TLS, as a superuser [default: start a throw-away one]
     #[arg(long)]
     pub url: Option<String>,

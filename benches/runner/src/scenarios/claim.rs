@@ -82,7 +82,8 @@ pub async fn by_depth(bench: &Bench<'_>) -> Result<()> {
 
 pub async fn under_churn(bench: &Bench<'_>) -> Result<()> {
     let slice = size(bench, 10_000);
-    let template = queued(bench, slice * 6).await?.freeze().await?;
+    // The executor works on between the slices, so the queue needs runs to spare.
+    let template = queued(bench, slice * 10).await?.freeze().await?;
     for (title, snapshot) in [("no old snapshot", false), ("another session holding an old snapshot", true)] {
         let db = bench.server.copy(&template).await?;
         let holder = connect(&db.url()).await?;
