@@ -1,0 +1,186 @@
+//! The three processes, each behind its own proxy, and what is done to them.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant, SystemTime};
+
+use durable::Recovery;
+use fastrand::Rng;
+use support::cluster::Cluster;
+use support::proxy::Proxy;
+use support::worker::{Fleet, Setup, Worker};
+
+pub const WORKERS: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    Kill,
+    Freeze,
+    /// A graceful restart.
+    Terminate,
+    DropConnections,
+    /// Connections are closed in place of the answers to the next commits.
+    DropAfterCommit,
+    /// Connections are dropped, and new ones refused.
+    CutOff,
+    /// Nothing passes, and what was sent arrives late.
+    Partition,
+    CrashPostgres,
+}
+
+/// Dealt again and again in a new order, so that even a short run meets every kind.
+const DECK: [Kind; 12] = [
+    Kind::Kill,
+    Kind::Kill,
+    Kind::Freeze,
+    Kind::Freeze,
+    Kind::Terminate,
+    Kind::DropConnections,
+    Kind::DropAfterCommit,
+    Kind::DropAfterCommit,
+    Kind::CutOff,
+    Kind::Partition,
+    Kind::Partition,
+    Kind::CrashPostgres,
+];
+
+/// Sent with a step's checkpoint, a transfer, a child's start, a message, a run's result, and any request at all.
+const COMMITS: [&str; 6] = [" b ", " t ", ".left", "word", "[\"w", ""];
+
+pub struct Fault {
+    kind: Kind,
+    worker: usize,
+    /// From too short for a takeover to well past one.
+    lasts: Duration,
+}
+
+pub fn plan(random: &mut Rng, faults: usize) -> Vec<Fault> {
+    let mut kinds = Vec::new();
+    while kinds.len() < faults {
+        let mut deck = DECK;
+        random.shuffle(&mut deck);
+        kinds.extend(deck);
+    }
+    let fault = |kind| {
+        let millis = if random.u8(0..4) == 0 { random.u64(50..2000) } else { random.u64(2000..3200) };
+        Fault { kind, worker: random.usize(0..WORKERS), lasts: Duration::from_millis(millis) }
+    };
+    kinds.into_iter().take(faults).map(fault).collect()
+}
+
+struct Slot {
+    worker: Worker,
+    proxy: Proxy,
+    /// What ails it, and until when.
+    fault: Option<(Kind, Instant)>,
+}
+
+pub struct Storm<'a> {
+    fleet: &'a Fleet,
+    cluster: &'a Cluster,
+    slots: Vec<Slot>,
+    processes: usize,
+    /// Where the schedule of starts and faults has got to.
+    clock: Instant,
+    pub tally: BTreeMap<Kind, usize>,
+    /// Who was thawed, and when.
+    pub thaws: Vec<(String, SystemTime)>,
+}
+
+fn setup(proxy: &Proxy) -> Setup {
+    let setup = Setup { shutdown_grace: Some(Duration::from_millis(100)), ..Setup::default() };
+    setup.url(proxy.url()).recovery(Recovery::default().stale_timeout(Duration::from_millis(800)))
+}
+
+impl<'a> Storm<'a> {
+    pub async fn gather(fleet: &'a Fleet, cluster: &'a Cluster) -> Self {
+        let mut slots = Vec::new();
+        for number in 1..=WORKERS {
+            let proxy = Proxy::start(cluster).await;
+            slots.push(Slot { worker: fleet.worker(&format!("p{number}"), setup(&proxy)).await, proxy, fault: None });
+        }
+        let (tally, thaws) = Default::default();
+        Self { fleet, cluster, slots, processes: WORKERS, clock: Instant::now(), tally, thaws }
+    }
+
+    pub fn worker(&self, slot: usize) -> &Worker {
+        &self.slots[slot].worker
+    }
+
+    /// Lets `span` pass, and ends the faults whose time is up.
+    pub async fn pass(&mut self, span: Duration) {
+        self.clock += span;
+        tokio::time::sleep_until(self.clock.into()).await;
+        (0..WORKERS).for_each(|slot| self.tend(slot));
+    }
+
+    /// Waits until every fault has ended.
+    pub async fn calm(&mut self) {
+        while self.slots.iter().any(|slot| slot.fault.is_some()) {
+            self.pass(Duration::from_millis(20)).await;
+        }
+    }
+
+    /// Hits the chosen worker or, if that one ails already, the next that does not.
+    pub async fn strike(&mut self, &Fault { kind, worker, lasts }: &Fault) {
+        *self.tally.entry(kind).or_default() += 1;
+        if kind == Kind::CrashPostgres {
+            self.cluster.crash_restart().await;
+            self.clock = Instant::now();
+            return;
+        }
+        let slot = loop {
+            match (worker..worker + WORKERS).map(|slot| slot % WORKERS).find(|&slot| self.slots[slot].fault.is_none()) {
+                Some(slot) => break &mut self.slots[slot],
+                None => self.pass(Duration::from_millis(20)).await,
+            }
+        };
+        match kind {
+            Kind::Kill => slot.worker.kill(),
+            Kind::Freeze => slot.worker.freeze(),
+            // Until it has launched, it may have no handler for the signal.
+            Kind::Terminate => {
+                self.fleet.sees(&slot.worker.name, "launched", 1).await;
+                slot.worker.terminate();
+            }
+            Kind::DropConnections => slot.proxy.drop_connections(),
+            Kind::DropAfterCommit => COMMITS.iter().for_each(|pattern| slot.proxy.drop_after_next(pattern)),
+            Kind::CutOff => {
+                slot.proxy.refuse(true);
+                slot.proxy.drop_connections();
+            }
+            Kind::Partition => slot.proxy.black_hole(true),
+            Kind::CrashPostgres => unreachable!(),
+        }
+        let lasting = matches!(kind, Kind::Freeze | Kind::CutOff | Kind::Partition);
+        slot.fault = Some((kind, Instant::now() + if lasting { lasts } else { Duration::ZERO }));
+    }
+
+    fn tend(&mut self, slot: usize) {
+        let Slot { worker, proxy, fault } = &mut self.slots[slot];
+        let exit = worker.exit_status();
+        match *fault {
+            Some((Kind::Kill | Kind::Terminate, _)) if exit.is_some() => {
+                assert!(!worker.output().contains("panicked"), "{} panicked", worker.name);
+                self.processes += 1;
+                *worker = self.fleet.spawn(&format!("p{}", self.processes), setup(proxy));
+            }
+            _ if exit.is_some() => panic!("{} has exited by itself: {exit:?}", worker.name),
+            None | Some((Kind::Kill | Kind::Terminate, _)) => return,
+            Some((_, until)) if Instant::now() < until => return,
+            Some((Kind::Freeze, _)) => {
+                self.thaws.push((worker.name.clone(), SystemTime::now()));
+                worker.thaw();
+            }
+            Some(_) => {
+                proxy.refuse(false);
+                proxy.black_hole(false);
+            }
+        }
+        *fault = None;
+    }
+
+    /// How many connections were closed in place of an answer.
+    pub fn lost_answers(&self) -> usize {
+        self.slots.iter().map(|slot| slot.proxy.cuts()).sum()
+    }
+}
