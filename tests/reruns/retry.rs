@@ -140,3 +140,23 @@ async fn a_bulk_retry_takes_every_failed_run_that_the_filter_matches() {
     reaches(&engine, "a", Status::Success).await;
     assert_eq!(engine.status("c").await.unwrap(), Status::Error);
 }
+
+#[workflow]
+async fn rejects_late() -> durable::Result<()> {
+    let _handled = act("optional").await;
+    act("reserve").await?;
+    if probe().is_set("invalid") { Err(durable::Error::msg("the optional broker is unknown")) } else { Ok(()) }
+}
+
+#[tokio::test]
+async fn a_handled_error_is_not_blamed_for_a_later_one_that_happens_to_contain_its_text() {
+    let site = Site::new().await;
+    let engine = site.engine().await;
+    site.probe.set("fail optional");
+    site.probe.set("invalid");
+    assert_eq!(soon(rejects_late().id("r").on(&engine)).await.unwrap_err().failure().unwrap().step, None);
+    site.probe.clear("invalid");
+    engine.retry("r").await.unwrap();
+    reaches(&engine, "r", Status::Success).await;
+    assert_eq!(site.probe.effects(), ["optional", "reserve"]);
+}

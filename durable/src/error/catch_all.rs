@@ -94,10 +94,9 @@ impl Error {
         self.0.sqlstate.as_deref()
     }
 
-    /// Whether `other`'s message is part of this error's message or causes.
+    /// Whether `other`'s message is a whole link of this error's chain, also of one flattened as `outer: inner`.
     pub(crate) fn mentions(&self, other: &Self) -> bool {
-        let wanted = other.message();
-        !wanted.is_empty() && std::iter::once(&self.0.message).chain(&self.0.causes).any(|text| text.contains(wanted))
+        format!(": {self:#}: ").contains(&format!(": {}: ", other.message()))
     }
 }
 

@@ -11,6 +11,9 @@ use super::{BranchId, Directives, Entry, OperationKind, Outcome, Reuse, State};
 use crate::codec::Payload;
 use crate::error::{Cause, Error};
 
+/// How many of the latest errors are remembered in case the workflow fails with one.
+const ERRORS_KEPT: usize = 256;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct OpId(u32);
 
@@ -81,7 +84,7 @@ pub(crate) struct Journal {
     last_seq: i32,
     last_delivered: i32,
     compensations_from: i32,
-    errors: Vec<Delivered>,
+    errors: VecDeque<Delivered>,
     live: bool,
     open: bool,
     parked: Vec<OpId>,
@@ -111,7 +114,7 @@ impl Journal {
             last_delivered: 0,
             compensations_from: (entries.iter().find(|entry| entry.kind == OperationKind::Compensation))
                 .map_or(i32::MAX, |entry| entry.seq),
-            errors: Vec::new(),
+            errors: VecDeque::new(),
             live: entries.is_empty() && directives.reuse.is_none(),
             open: true,
             parked: Vec::new(),
@@ -268,7 +271,10 @@ impl Journal {
             let attempts =
                 1 + slot.notes.iter().filter(|note| note.outcome.state == State::FailedAttempt).count() as u32;
             let (name, token, seq) = (entry.name.clone(), entry.token, entry.seq);
-            self.errors.push(Delivered { name, token, seq, attempts, error: error.clone() });
+            if self.errors.len() == ERRORS_KEPT {
+                self.errors.pop_front();
+            }
+            self.errors.push_back(Delivered { name, token, seq, attempts, error: error.clone() });
         }
         Poll::Ready(entry)
     }
@@ -350,7 +356,7 @@ impl Journal {
     /// Names the step behind a workflow's error: the last whose error it quotes, or else one that failed just before.
     pub fn blame(&self, cause: Cause) -> Cause {
         let quoted = self.errors.iter().rev().find(|step| cause.error.mentions(&step.error));
-        match quoted.or(self.errors.last().filter(|step| step.seq == self.last_delivered)) {
+        match quoted.or(self.errors.back().filter(|step| step.seq == self.last_delivered)) {
             Some(step) => {
                 let error = cause.error.with_backtrace_of(&step.error);
                 Cause { error, ..cause }.at_step(&step.name, step.token, step.attempts)
