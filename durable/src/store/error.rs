@@ -105,11 +105,15 @@ impl Backoff {
         tokio::time::sleep(longest.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
     }
 
-    /// Pauses after an error, which is logged ever more rarely.
-    pub async fn after(&mut self, doing: &str, error: &StoreError) {
+    /// Logs an error that will be tried again, ever more rarely.
+    pub fn report(&self, doing: &str, error: &StoreError) {
         if self.tries == 0 || (self.tries >= 64 && self.tries.is_power_of_two()) {
             tracing::warn!(%error, "could not {doing}; trying again");
         }
+    }
+
+    pub async fn after(&mut self, doing: &str, error: &StoreError) {
+        self.report(doing, error);
         self.pause().await;
     }
 

@@ -186,7 +186,9 @@ impl<R, T, E> Step<R, T, E> {
         if self.recorded.is_none() {
             return self.fail_plain(Error::untraced(error.to_string()));
         }
-        tracing::debug!(step = self.def.name, %error, "trying a transaction again");
+        if !error.is_conflict() {
+            self.transaction.get_or_insert_default().backoff.report("run a step's transaction", &error);
+        }
         self.pause().await;
     }
 
