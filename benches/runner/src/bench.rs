@@ -9,7 +9,7 @@ use crate::{
 };
 use anyhow::Result;
 use bench_workload::protocol::Settings;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, btree_map::Entry};
 use tokio::sync::OnceCell;
 
 /// The way to the database.
@@ -70,8 +70,8 @@ impl<'a> Bench<'a> {
     pub async fn route(&self, link: Link) -> Result<Route> {
         let mut route = self.untuned(link).await?;
         for peer in self.peers() {
-            if !route.pools.contains_key(&peer) {
-                route.pools.insert(peer, self.pools.best(self, link, peer).await?);
+            if let Entry::Vacant(size) = route.pools.entry(peer) {
+                size.insert(self.pools.best(self, link, peer).await?);
             }
         }
         Ok(route)
