@@ -1,7 +1,7 @@
 use std::time::{Duration, SystemTime};
 
 use durable::testing::TestEngine;
-use durable::{Queue, RunError, Status, step, workflow};
+use durable::{Missed, Queue, RunError, Schedule, Status, step, workflow};
 use support::{Probe, act, probe, soon};
 
 use crate::{HOUR, builder, engine};
@@ -136,4 +136,20 @@ async fn a_rate_limit_is_skipped_and_a_run_that_nobody_can_take_stops_no_clock()
         soon(worker().queue("slow")).await.unwrap();
     }
     assert_eq!(hours(began, engine.now()), 2);
+}
+
+#[workflow(cron = "* * * * *")]
+async fn every_minute() -> durable::Result<()> {
+    act("attribute").await.map(drop)
+}
+
+#[tokio::test]
+async fn a_schedule_that_the_test_creates_ticks_and_an_attributes_does_not() {
+    let (engine, probe) = engine().await;
+    // Half an hour from now, so that no tick comes by real time.
+    let minute = engine.now().duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs() / 60 + 30;
+    let hourly = Schedule::new("hourly", format!("{} * * * *", minute % 60), worker()).missed(Missed::Skip);
+    engine.create_schedule(hourly).await.unwrap();
+    soon(engine.advance(HOUR * 3)).await;
+    assert_eq!(probe.effects(), ["work"; 3]);
 }

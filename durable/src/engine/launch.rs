@@ -46,6 +46,9 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
     settings.clock.correct(asked, runs::now(&db).await?);
 
     let declared = schedules::from_attributes(settings.clock.now())?;
+    // Or one workflow's attribute would start runs in every test of its binary.
+    #[cfg(feature = "testing")]
+    let declared = if settings.rig.is_some() { Vec::new() } else { declared };
 
     let (writer, intake) = Writer::new(&db, settings.labels.clone());
     let core = Arc::new(Core {

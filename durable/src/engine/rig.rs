@@ -120,6 +120,7 @@ impl Core {
 
     pub fn look_at_timers(&self) {
         self.announce_timer(self.settings.clock.now());
+        self.rescheduled.notify_one();
     }
 
     /// Deletes every run, wherever it has got to.

@@ -22,7 +22,9 @@ pub(crate) struct Overview {
 pub(crate) async fn overview(db: &Db, now: SystemTime) -> StoreResult<Overview> {
     const SQL: &str = "
         select coalesce(sum(1 + epoch + signals), 0)::bigint, (select count(*) from {s}.entries), count(owner),
-               count(lane) > 0, least(min(wake_at), min(expires_at))
+               count(lane) > 0, least(min(wake_at), min(expires_at), (
+                   select min(next_at) from {s}.schedules s where not s.waiting
+                   or not exists (select from {s}.runs r where r.id = s.last_run and r.finished_at is null)))
         from {s}.runs";
     let rows = db.run(Query::new(SQL)).await?;
     let row = rows.first().ok_or_else(|| StoreError::Unreadable("an aggregate gave no row".into()))?;
