@@ -1,0 +1,107 @@
+//! The commands, and the options that all of them share.
+
+use std::sync::OnceLock;
+
+use clap::{Args, Parser, Subcommand};
+use durable::{Builder, Durable};
+
+use crate::commands::{control, export, list, messages, migrate, prune, rerun, retry, schedules, serve, show, start};
+use crate::error::{Error, Exit, Result};
+
+const AFTER_HELP: &str = "\
+A JSON argument is the text itself, @FILE, or - for standard input.
+
+Exit codes:
+  0  done
+  1  the database, the schema or a file is at fault
+  2  the arguments or their JSON are wrong
+  3  there is no such run, step or schedule
+  4  the run's state does not allow it
+  5  the run that was waited for did not succeed";
+
+/// Look at and mend the runs of durable-pg workflows.
+#[derive(Parser)]
+#[command(name = "durable", version, after_help = AFTER_HELP, max_term_width = 100)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub database: Database,
+    /// Print JSON, for scripts
+    #[arg(long, global = true, help_heading = "Global options")]
+    pub json: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Database {
+    /// The Postgres URL or key=value string
+    #[arg(long, global = true, env = "DATABASE_URL", hide_env_values = true, value_name = "URL")]
+    database_url: Option<String>,
+    /// The Postgres schema that holds the engine's tables
+    #[arg(long, global = true, env = "DURABLE_SCHEMA", hide_env_values = true, default_value = "durable")]
+    pub schema: String,
+    #[arg(skip)]
+    engine: OnceLock<Durable>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List runs, newest first
+    List(list::List),
+    /// Show a run and the tree of its steps
+    Show(show::Show),
+    /// Start a workflow by name
+    Start(start::Start),
+    /// Cancel runs and their children
+    Cancel(control::Cancel),
+    /// Hold runs until they are resumed
+    Pause(control::Ids),
+    /// Continue paused or crashed runs
+    Resume(control::Resume),
+    /// Continue runs that ended without success, keeping the steps that succeeded
+    Retry(retry::Retry),
+    /// Make a new run from an old one, repeating only what a change touches
+    Rerun(rerun::Rerun),
+    /// Send a message to a run
+    Send(messages::Send),
+    /// Give an event to every run that waits for it
+    Emit(messages::Emit),
+    /// Print whole histories as JSON, one a line
+    Export(export::Export),
+    /// List, create, pause, resume or delete schedules
+    Schedules(schedules::Schedules),
+    /// Create or upgrade the schema, or print the SQL for it
+    Migrate(migrate::Migrate),
+    /// Delete runs that ended long ago
+    Prune(prune::Prune),
+    /// Serve the dashboard and the HTTP API
+    Serve(serve::Serve),
+    /// Print the completion script for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Database {
+    pub fn builder(&self) -> Result<Builder> {
+        // Never left to the engine, which a build with the feature `local` would have start a server of its own.
+        let url = self.database_url.as_deref().filter(|url| !url.trim().is_empty());
+        let url = url.ok_or_else(|| Error::new(Exit::Usage, "no database: set DATABASE_URL or give --database-url"))?;
+        Ok(Durable::builder().database_url(url).schema(&self.schema).client_only())
+    }
+
+    /// Leaves the schema as it is.
+    pub async fn connect(&self) -> Result<Durable> {
+        let engine = self.builder()?.migrate(false).launch().await?;
+        Ok(self.engine.get_or_init(|| engine).clone())
+    }
+
+    /// Sends the last notifications, without which executors would only learn of a change at their next poll.
+    pub async fn hang_up(&self) {
+        if let Some(engine) = self.engine.get() {
+            engine.shutdown().await;
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Words for where a run stands.
+
+use std::time::SystemTime;
+
+use durable::{RunSummary, Trigger, Waiting};
+
+use crate::time::{local, short};
+
+pub fn took(run: &RunSummary) -> Option<String> {
+    Some(short(run.finished_at?.duration_since(run.started_at?).unwrap_or_default()))
+}
+
+/// The one thing that an operator most needs to know besides the status.
+pub fn remark(run: &RunSummary) -> Option<String> {
+    let failure = |failure: &durable::Failure| match &failure.step {
+        Some(step) => format!("{step}: {:#}", failure.error),
+        None => format!("{:#}", failure.error),
+    };
+    (run.stranded.map(|why| why.to_string()))
+        .or_else(|| run.stopping.map(|status| format!("stopping, to end as {status}")))
+        .or_else(|| run.failure.as_ref().map(failure))
+        .or_else(|| run.pause_reason.clone())
+        .or_else(|| run.waiting.first().map(|first| format!("waits for {}", waiting(first))))
+        .or_else(|| run.wakes_at.map(|time| format!("starts at {}", local(time))))
+}
+
+pub fn waiting(waiting: &Waiting) -> String {
+    let timeout = |until: &Option<SystemTime>| until.map(|time| format!(", until {}", local(time))).unwrap_or_default();
+    match waiting {
+        Waiting::Sleep { until, .. } => format!("the end of a sleep, at {}", local(*until)),
+        Waiting::Retry { step, until, .. } => format!("the next attempt of {step}, at {}", local(*until)),
+        Waiting::Message { topic, until, .. } => format!("a message on {topic:?}{}", timeout(until)),
+        Waiting::Event { name, key, until, .. } => format!("the event {name:?} with key {key:?}{}", timeout(until)),
+        Waiting::Condition { until, .. } => format!("a condition, checked next at {}", local(*until)),
+        Waiting::Child { id, .. } => format!("the run {id}"),
+        Waiting::Resume { step, input, .. } => format!("a resume, to run {step} with {input}"),
+        other => format!("{other:?}"),
+    }
+}
+
+/// `None` for an ordinary call.
+pub fn trigger(trigger: &Trigger) -> Option<String> {
+    Some(match trigger {
+        Trigger::Call => return None,
+        Trigger::Parent { id, .. } => format!("its parent, {id}"),
+        Trigger::Schedule { name, at, .. } => format!("the schedule {name}, for {}", local(*at)),
+        Trigger::Error { id, .. } => format!("the failure of {id}"),
+        Trigger::Rerun { id, .. } => format!("a re-run of {id}"),
+        other => format!("{other:?}"),
+    })
+}
+
+/// `price`, or `price#2` for the second call: what `rerun` takes.
+pub fn numbered(name: &str, occurrence: u32) -> String {
+    if occurrence > 1 { format!("{name}#{occurrence}") } else { name.to_owned() }
+}
+
+pub fn runs(count: u64) -> String {
+    format!("{count} run{}", if count == 1 { "" } else { "s" })
+}
