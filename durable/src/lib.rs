@@ -76,8 +76,8 @@ pub use crate::codec::{CodecError, Payload, Storable};
 pub use crate::engine::{Builder, Durable, Observer, Recovery, RunEvent, StepEvent};
 pub use crate::error::{EngineError, Error, ErrorKind, FailedCompensation, Failure, Result, RunError};
 pub use crate::model::{
-    Filter, Incident, Missed, Overlap, PruneReport, Queue, Retention, RunSummary, ScheduleInfo, Status, StoredMessage,
-    Stranded, Trigger, Waiting,
+    ExecutorInfo, Filter, Incident, Missed, Overlap, PruneReport, Queue, QueueInfo, Retention, RunSummary,
+    ScheduleInfo, Status, StatusCount, StoredMessage, Stranded, Trigger, Waiting, WorkflowInfo,
 };
 pub use crate::registry::{Configured, IntoInstance, Tool, ToolError, register, tools};
 pub use crate::replay::{OperationKind, Origin, Reason, StepRef};

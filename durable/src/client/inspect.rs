@@ -11,7 +11,7 @@ use crate::error::EngineError;
 use crate::model::limits::check_id;
 use crate::model::{Filter, RunKey, RunSummary, Status};
 use crate::registry::{self, Decoders, Invocation};
-use crate::store::listing;
+use crate::store::{listing, search};
 use crate::workflow::request::request;
 use crate::workflow::{Call, Handle};
 
@@ -58,7 +58,7 @@ impl Durable {
             let before =
                 filter.cursor.as_ref().map(|cursor| cursor.parse().map(RunKey).map_err(|_| not_a_cursor(cursor)));
             let limit = filter.limit.unwrap_or(Filter::DEFAULT_LIMIT) as usize;
-            let mut runs = listing::list(&self.core.db, &filter, before.transpose()?, limit as i64 + 1).await?;
+            let mut runs = search::list(&self.core.db, &filter, before.transpose()?, limit as i64 + 1).await?;
             let next = (runs.len() > limit).then(|| runs[limit - 1].0.0.to_string());
             runs.truncate(limit);
             Ok(Page { runs: runs.into_iter().map(|(_, run)| run).collect(), next })

@@ -4,6 +4,7 @@ mod control;
 mod history;
 mod inspect;
 mod messages;
+mod overview;
 mod plan;
 mod prune;
 mod rerun;

@@ -3,6 +3,7 @@
 pub(crate) mod cron;
 mod filter;
 pub(crate) mod limits;
+mod overview;
 mod queue;
 mod retention;
 pub(crate) mod schedule;
@@ -13,6 +14,7 @@ mod trigger;
 mod waiting;
 
 pub use filter::Filter;
+pub use overview::{ExecutorInfo, QueueInfo, StatusCount, WorkflowInfo};
 pub use queue::Queue;
 pub use retention::{PruneReport, Retention};
 pub use schedule::{Missed, Overlap, ScheduleInfo};

@@ -1,16 +1,16 @@
-//! Reading runs for people: lists and histories.
+//! Reading runs for people: summaries and histories.
 
 use std::time::SystemTime;
 
 use tokio_postgres::Row;
 
 use super::entries::{self, Stored};
-use super::query::{Argument, Columns};
+use super::query::Columns;
 use super::runs::Verdict;
 use super::{Db, Query, StoreResult};
 use crate::codec::Payload;
 use crate::error::Cause;
-use crate::model::{Filter, Incident, RunKey, RunSummary, Status, StoredMessage, Stranded};
+use crate::model::{Incident, RunSummary, Status, StoredMessage, Stranded};
 
 macro_rules! summary_columns {
     () => {
@@ -55,23 +55,6 @@ fn summary(row: &Row) -> StoreResult<RunSummary> {
     })
 }
 
-/// A `where` clause and its arguments. Only placeholders are written into the text.
-struct Conditions<'a> {
-    text: String,
-    query: Query<'a>,
-}
-
-impl<'a> Conditions<'a> {
-    /// `?` in `condition` stands for `value`.
-    fn and<T: Argument + 'a>(mut self, condition: &str, value: Option<T>) -> Self {
-        if let Some(value) = value {
-            self.query = self.query.bind(value);
-            self.text += &format!(" and {}", condition.replace('?', &format!("${}", self.query.types.len())));
-        }
-        self
-    }
-}
-
 /// The distinct values of `workflow`, found by skipping through its index.
 const WORKFLOWS: &str = "
     with recursive names (name) as (
@@ -85,7 +68,7 @@ pub(crate) async fn workflow_names(db: &Db) -> StoreResult<Vec<String>> {
 }
 
 /// Why no live executor can take the run `r`: 0 if one can or has it, else the variant of [`Stranded`].
-const STRANDED: &str = "
+pub(super) const STRANDED: &str = "
     case when r.finished_at is not null or exists (select from {s}.executors where incarnation = r.owner) then 0
          else (select case when count(*) = 0 then 1
                            when bool_or(r.workflow = any (workflows) and app_version = coalesce(r.app_version, app_version)) then 0
@@ -98,7 +81,7 @@ const STRANDED: &str = "
                from {s}.executors
                where heartbeat_at + stale_timeout * interval '1 microsecond' > statement_timestamp()) end";
 
-fn with_stranded(row: &Row) -> StoreResult<RunSummary> {
+pub(super) fn with_stranded(row: &Row) -> StoreResult<RunSummary> {
     let stranded = match row.try_get::<_, i32>("stranded")? {
         0 => None,
         1 => Some(Stranded::NoExecutor),
@@ -109,60 +92,12 @@ fn with_stranded(row: &Row) -> StoreResult<RunSummary> {
     Ok(RunSummary { stranded, ..summary(row)? })
 }
 
-/// Up to `most` runs that match `filter` and have keys below `before`, newest first.
-///
-/// Each status or workflow asked for is read from its own stretch of an index, and the stretches are merged.
-pub(crate) async fn list(
-    db: &Db,
-    filter: &Filter,
-    before: Option<RunKey>,
-    most: i64,
-) -> StoreResult<Vec<(RunKey, RunSummary)>> {
-    let workflows = match filter.name.is_some() || filter.class.is_some() {
-        true => Some(workflow_names(db).await?.into_iter().filter(|name| filter.admits(name)).collect::<Vec<_>>()),
-        false => None,
-    };
-    let unfinished = Status::ALL.iter().filter(|status| filter.stranded && !status.is_finished());
-    let mut statuses: Vec<&str> =
-        if filter.statuses.is_empty() { unfinished.collect::<Vec<_>>() } else { filter.statuses.iter().collect() }
-            .into_iter()
-            .map(|status| status.as_str())
-            .collect();
-    statuses.sort_unstable();
-    statuses.dedup();
-    // Most runs succeed, so any other status narrows the search more than a name does.
-    let by_status = !statuses.is_empty() && (workflows.is_none() || !statuses.contains(&"SUCCESS"));
-    let (stretch, stretches) = match &workflows {
-        _ if by_status => ("r.status = stretch", statuses.iter().map(|&status| status.to_owned()).collect()),
-        Some(workflows) => ("r.workflow = stretch", workflows.clone()),
-        None => ("true", vec![String::new()]),
-    };
-    let indexed = stretch != "true" || filter.queue.is_some() || filter.tenant.is_some() || filter.parent.is_some();
-    let key = if indexed || filter.id_prefix.is_some() { "r.key + 0" } else { "r.key" };
-
-    let conditions = Conditions { text: stretch.into(), query: Query::new("").bind(stretches).bind(most) }
-        .and(&format!("{key} < ?"), before.map(|key| key.0))
-        .and("r.status || '' = any (?)", Some(statuses).filter(|statuses| !by_status && !statuses.is_empty()))
-        .and("r.workflow || '' = any (?)", workflows.filter(|_| by_status))
-        .and("r.queue = ? and r.queue <> ''", filter.queue.as_deref())
-        .and("r.tenant = ? and r.tenant <> ''", filter.tenant.as_deref())
-        .and("r.app_version = ?", filter.app_version.as_deref())
-        .and("r.parent_key = (select key from {s}.runs where id = ?)", filter.parent.as_deref())
-        .and("r.id >= ? and r.id < ? || chr(1114111)", filter.id_prefix.as_deref())
-        .and("r.created_at >= ?", filter.created_after)
-        .and("r.created_at < ?", filter.created_before)
-        .and(&format!("({STRANDED} > 0) = ?"), filter.stranded.then_some(true));
-    let Conditions { text, mut query } = conditions;
-    query.sql = format!(
-        "select {}, {STRANDED} as stranded
-         from (select r.* from unnest($1) stretch,
-                    lateral (select * from {{s}}.runs r where {text} order by {key} desc limit $2) r
-               order by r.key desc limit $2) r
-         order by r.key desc",
-        summary_columns!()
+/// The runs whose keys `keys` selects, newest first.
+pub(super) fn summaries_of(keys: &str) -> String {
+    let columns = summary_columns!();
+    format!(
+        "select {columns}, {STRANDED} as stranded from {{s}}.runs r where r.key = any (array({keys})) order by r.key desc"
     )
-    .into();
-    db.run(query).await?.iter().map(|row| Ok((RunKey(row.try_get("key")?), with_stranded(row)?))).collect()
 }
 
 pub(crate) async fn summarize(db: &Db, id: &str) -> StoreResult<Option<RunSummary>> {
