@@ -1,8 +1,32 @@
-//! The HTTP API and the dashboard.
+//! The HTTP API and the dashboard: an axum router to mount in your own service, or to serve alone.
+//!
+//! ```no_run
+//! use durable::admin::Admin;
+//!
+//! # async fn mount(engine: durable::Durable) -> durable::Result<()> {
+//! let admin = Admin::new(&engine).token(std::env::var("DURABLE_TOKEN")?).router()?;
+//! let app: axum::Router = axum::Router::new().nest_service("/ops", admin);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The dashboard is then at `/ops`, and the JSON API under `/ops/api/v1`, described by `/ops/api/v1/openapi.json`.
+
+mod api;
+mod guard;
+mod pages;
+mod params;
+mod problem;
+mod rerun;
+mod token;
+
+use std::sync::Arc;
 
 use axum::Router;
+use axum::middleware::from_fn;
 use tokio::net::TcpListener;
 
+use self::token::Token;
 use crate::{Durable, EngineError};
 
 /// Builds the router that serves the HTTP API and the dashboard.
@@ -21,6 +45,23 @@ pub struct Admin {
 enum Guard {
     Token(String),
     OwnMiddleware,
+}
+
+/// What the handlers share.
+struct App {
+    engine: Durable,
+    /// `None` under the application's own middleware.
+    token: Option<Token>,
+    read_only: bool,
+}
+
+type Shared = axum::extract::State<Arc<App>>;
+
+impl App {
+    /// The database's time, which every stored time is measured against.
+    fn now(&self) -> std::time::SystemTime {
+        self.engine.core.settings.clock.now()
+    }
 }
 
 impl Admin {
@@ -51,15 +92,19 @@ impl Admin {
     ///
     /// If no guard was chosen, or the token is empty or could not be sent in a header.
     pub fn router(self) -> Result<Router, EngineError> {
-        match &self.guard {
-            Some(Guard::Token(token)) if token.trim().is_empty() => {
-                Err(EngineError::configuration("the admin token is empty; make one with admin::generate_token"))
+        let token = match self.guard {
+            Some(Guard::Token(token)) => Some(Token::new(&token)?),
+            Some(Guard::OwnMiddleware) => None,
+            None => {
+                return Err(EngineError::configuration(
+                    "the admin router has no guard; call .token(..), or .guarded_by_own_middleware() if your own \
+                     middleware checks callers",
+                ));
             }
-            Some(_) => Ok(Router::new()),
-            None => Err(EngineError::configuration(
-                "the admin router has no guard; call .token(..), or .guarded_by_own_middleware() if yours checks callers",
-            )),
-        }
+        };
+        let app = Arc::new(App { engine: self.engine, token, read_only: self.read_only });
+        // Route layers, so that merging this router into another leaves that one's fallback alone.
+        Ok(api::routes(&app).merge(pages::routes(&app)).route_layer(from_fn(guard::every_request)).with_state(app))
     }
 
     /// Serves the [router](Self::router) alone, in plain HTTP, until the engine shuts down.

@@ -1,0 +1,116 @@
+//! One run's page.
+
+use std::time::SystemTime;
+
+use axum::extract::State;
+use maud::{Markup, html};
+
+use super::layout::{self, Section};
+use super::parts::{self, badge, link, run_link, when};
+use super::{actions, standing, text, timeline};
+use crate::admin::Shared;
+use crate::admin::params::Params;
+use crate::admin::problem::Answer;
+use crate::{History, RunSummary, StoredMessage, Trigger};
+
+/// The most children, and the most unread messages, on the page.
+const LISTED: usize = 25;
+
+pub(super) async fn page(State(app): Shared, query: Params) -> Answer<Markup> {
+    let history = app.engine.history(query.required("id")?).await?;
+    let (History { run, input, output, children, unread, .. }, now) = (&history, app.now());
+    let content = html! {
+        @if let Some(done) = query.get("done").and_then(actions::confirmation) { p.notice.good role="status" { (done) } }
+        div #head data-live {
+            header.title {
+                h1.id { (run.id) }
+                span #status { (badge(run.status)) }
+                div.actions {
+                    @if !app.read_only { (actions::buttons(run)) }
+                    a.button href=(link("api/v1/executions/-/export", "id", &run.id)) { "JSON" }
+                }
+            }
+            (facts(run, now))
+            (standing::of(run, now))
+        }
+        div #talk data-live { @if !app.read_only && !run.status.is_finished() { (actions::message_forms(&history)) } }
+        (timeline::section(&app, &history, &query.with("done", ""))?)
+        div #rest data-live {
+            div.pair {
+                section.card { header { h2 { "Input" } } div.pad { (parts::value(&text::pretty(input))) } }
+                section.card {
+                    header { h2 { "Output" } }
+                    div.pad {
+                        @match output {
+                            Some(output) => (parts::value(&text::pretty(output))),
+                            None => p.dim { @if run.status.is_finished() { "None." } @else { "None yet." } },
+                        }
+                    }
+                }
+            }
+            @if !children.is_empty() { (child_runs(&run.id, children, now)) }
+            @if !unread.is_empty() { (unread_messages(unread, now)) }
+        }
+    };
+    Ok(layout::page(&app, Section::Runs, &run.id, content))
+}
+
+fn facts(run: &RunSummary, now: SystemTime) -> Markup {
+    let fact = |name: &str, value: Option<Markup>| html! { @if let Some(value) = value { div { dt { (name) } dd { (value) } } } };
+    let filter =
+        |name, value: Option<&String>| value.map(|value| html! { a href=(link("runs", name, value)) { (value) } });
+    let count = |count: u32| (count > 0).then(|| html! { (count) });
+    let trigger = match &run.trigger {
+        Trigger::Call => None,
+        Trigger::Parent { id } => Some(html! { "its parent " (run_link(id)) }),
+        Trigger::Schedule { name, .. } => Some(html! { "the schedule " a href="schedules" { (name) } }),
+        Trigger::Error { id } => Some(html! { "the failure of " (run_link(id)) }),
+        Trigger::Rerun { id } => Some(html! { "a re-run of " (run_link(id)) }),
+    };
+    html! {
+        dl.facts {
+            (fact("Workflow", filter("workflow", Some(&run.workflow))))
+            (fact("Started by", trigger))
+            (fact("Created", Some(html! { (when(run.created_at, now)) " " span.dim { (text::utc(run.created_at)) } })))
+            (fact(if run.status.is_finished() { "Took" } else { "Going for" }, parts::took(run, now).map(|took| html! { (took) })))
+            (fact("Deadline", run.deadline.filter(|_| !run.status.is_finished()).map(|deadline| when(deadline, now))))
+            (fact("Queue", filter("queue", run.queue.as_ref())))
+            (fact("Tenant", filter("tenant", run.tenant.as_ref())))
+            (fact("Priority", (run.priority != 0).then(|| html! { (run.priority) })))
+            (fact("Version", filter("app_version", run.app_version.as_ref())))
+            (fact("Executor", run.executor_id.as_ref().map(|id| html! { a href="executors" { (id) } })))
+            (fact("Recoveries", count(run.recoveries)))
+            (fact("Continued as new", count(run.generation)))
+        }
+    }
+}
+
+fn child_runs(id: &str, children: &[RunSummary], now: SystemTime) -> Markup {
+    let mut listed: Vec<&RunSummary> = children.iter().collect();
+    listed.sort_by_key(|child| (child.failure.is_none(), child.status.is_finished()));
+    html! {
+        section.card {
+            header { h2 { "Children" } a.tag href=(link("runs", "parent", id)) { "All " b { (text::number(children.len())) } } }
+            (parts::run_table(listed.into_iter().take(LISTED), now))
+        }
+    }
+}
+
+fn unread_messages(unread: &[StoredMessage], now: SystemTime) -> Markup {
+    html! {
+        section.card {
+            header { h2 { "Unread messages" } span.tag { (text::number(unread.len())) } }
+            @for message in unread.iter().take(LISTED) {
+                div.pad {
+                    p {
+                        code { (message.topic) }
+                        @if let Some(key) = &message.key { " for " code { (key) } }
+                        ", sent " (when(message.sent_at, now))
+                    }
+                    @if let Some(why) = &message.rejected { p.bad { "Passed over: " (text::clip(why, 1000)) } }
+                    @if let Some(payload) = &message.payload { (parts::value(&text::pretty(payload))) }
+                }
+            }
+        }
+    }
+}

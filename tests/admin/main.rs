@@ -1,0 +1,9 @@
+//! The HTTP API and the dashboard's pages, over real connections.
+
+mod api;
+mod guards;
+mod http;
+mod lists;
+mod pages;
+mod rig;
+mod schedules;
