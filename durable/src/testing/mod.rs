@@ -1,6 +1,6 @@
 //! A kit for testing your own workflows, on a real Postgres.
 //!
-//! ```
+//! ```standalone_crate
 //! use std::time::Duration;
 //!
 //! use durable::testing::TestEngine;
