@@ -61,7 +61,7 @@ pub fn plan(random: &mut Rng, faults: usize) -> Vec<Fault> {
         kinds.extend(deck);
     }
     let fault = |kind| {
-        let millis = if random.u8(0..4) == 0 { random.u64(50..2000) } else { random.u64(2000..3200) };
+        let millis = if random.u8(0..4) == 0 { random.u64(50..2000) } else { random.u64(2300..3200) };
         Fault { kind, worker: random.usize(0..WORKERS), lasts: Duration::from_millis(millis) }
     };
     kinds.into_iter().take(faults).map(fault).collect()
@@ -87,8 +87,9 @@ pub struct Storm<'a> {
 }
 
 fn setup(proxy: &Proxy) -> Setup {
-    let setup = Setup { shutdown_grace: Some(Duration::from_millis(100)), ..Setup::default() };
-    setup.url(proxy.url()).recovery(Recovery::default().stale_timeout(Duration::from_millis(800)))
+    // With so short a lease, thousands of runs on one unoptimized thread would starve the heartbeat.
+    let setup = Setup { concurrency: Some(100), shutdown_grace: Some(Duration::from_millis(100)), ..Setup::default() };
+    setup.url(proxy.url()).recovery(Recovery::default().stale_timeout(Duration::from_secs(1)))
 }
 
 impl<'a> Storm<'a> {

@@ -9,6 +9,7 @@ mod workload;
 
 use std::time::{Duration, Instant};
 
+use futures_util::future::join_all;
 use support::Site;
 use support::cluster::Cluster;
 use support::worker::Fleet;
@@ -31,7 +32,8 @@ async fn no_fault_loses_a_run_repeats_a_committed_step_or_lets_a_stale_owner_wri
     let jobs = workload::plan(&mut random, workflows);
     let faults = faults::plan(&mut random, faults);
 
-    let cluster = Cluster::start().await;
+    // The server crashes and the machine does not, so `fsync` would only make each restart slow.
+    let cluster = Cluster::options().setting("fsync", "off").start().await;
     let fleet = Fleet::new(env!("CARGO_BIN_EXE_worker"), Site::at(cluster.url())).await;
     fleet.site.sql().await.batch_execute(include_str!("audit.sql")).await.unwrap();
     workload::open_bank(&fleet).await;
@@ -50,9 +52,7 @@ async fn no_fault_loses_a_run_repeats_a_committed_step_or_lets_a_stale_owner_wri
 
     // A start that was never acknowledged may or may not have happened, so its caller repeats it.
     let acknowledged = verdict::acknowledged(&fleet);
-    for job in jobs.iter().filter(|job| !acknowledged.contains(&job.id)) {
-        job.start(&fleet.client).await;
-    }
+    join_all(jobs.iter().filter(|job| !acknowledged.contains(&job.id)).map(|job| job.start(&fleet.client))).await;
     settle(&fleet).await;
 
     let verdict = verdict::judge(&fleet, &jobs, &storm.thaws).await;

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use durable::Recovery;
 use serde_json::{Value, json};
+use support::cluster::Cluster;
 use support::worker::{Fleet, Setup, Worker};
 use support::{Site, until};
 
@@ -21,6 +22,11 @@ async fn fleet() -> Fleet {
 
 async fn fleet_on(site: Site) -> Fleet {
     Fleet::new(env!("CARGO_BIN_EXE_worker"), site).await
+}
+
+/// A server to break. The machine stays up, so `fsync` would only make a restart slow.
+async fn cluster() -> Cluster {
+    Cluster::options().setting("fsync", "off").start().await
 }
 
 /// The input of a `chain` of the steps a, b and c.

@@ -3,19 +3,19 @@
 use std::time::Duration;
 
 use durable::Status;
-use support::cluster::Cluster;
 use support::proxy::Proxy;
 use support::worker::Setup;
 use support::{Site, reaches, soon, until};
 
 use crate::backlog::{all_succeed, orphans};
 use crate::{
-    abc, assert_result, assert_transfers, bystander, declared_dead, fleet_on, midway, open_bank, outlives, stale_after,
+    abc, assert_result, assert_transfers, bystander, cluster, declared_dead, fleet_on, midway, open_bank, outlives,
+    stale_after,
 };
 
 #[tokio::test]
 async fn a_postgres_restart_delays_runs_and_causes_no_takeover() {
-    let cluster = Cluster::start().await;
+    let cluster = cluster().await;
     let fleet = fleet_on(Site::at(cluster.url())).await;
     let committing = midway(&fleet, "committing", Setup::default(), &[("commit", "chain")]).await;
     let working = midway(&fleet, "working", Setup::default(), &[("work", "chain")]).await;
@@ -45,7 +45,7 @@ async fn a_postgres_restart_delays_runs_and_causes_no_takeover() {
 
 #[tokio::test]
 async fn every_run_finishes_although_postgres_restarts_in_the_middle_of_recovery() {
-    let cluster = Cluster::start().await;
+    let cluster = cluster().await;
     let fleet = fleet_on(Site::at(cluster.url())).await;
     orphans(&fleet, 1200).await;
     // Recovery gets through its first pages, and no further than this row.
@@ -63,7 +63,7 @@ async fn every_run_finishes_although_postgres_restarts_in_the_middle_of_recovery
 
 #[tokio::test]
 async fn a_commit_whose_answer_is_lost_takes_effect_once() {
-    let cluster = Cluster::start().await;
+    let cluster = cluster().await;
     let (fleet, proxy) = (fleet_on(Site::at(cluster.url())).await, Proxy::start(&cluster).await);
     let transfer = open_bank(&fleet).await;
     let worker = fleet.worker("worker", Setup::default().url(proxy.url())).await;
@@ -90,7 +90,7 @@ async fn a_commit_whose_answer_is_lost_takes_effect_once() {
 
 #[tokio::test]
 async fn a_recovery_whose_answer_is_lost_still_obeys_the_policy() {
-    let cluster = Cluster::start().await;
+    let cluster = cluster().await;
     let (fleet, proxy) = (fleet_on(Site::at(cluster.url())).await, Proxy::start(&cluster).await);
     midway(&fleet, "victim", Setup::default(), &[("fragile", "fragile"), ("sturdy", "chain")]).await.kill();
     let _witness = fleet.spawn("witness", bystander());
@@ -107,7 +107,7 @@ async fn a_recovery_whose_answer_is_lost_still_obeys_the_policy() {
 
 #[tokio::test]
 async fn a_black_holed_listener_reconnects_and_checks_its_waiters_again() {
-    let cluster = Cluster::start().await;
+    let cluster = cluster().await;
     let (fleet, proxy) = (fleet_on(Site::at(cluster.url())).await, Proxy::start(&cluster).await);
     let url = format!("{}?application_name=waiter", proxy.url());
     let never_polling = fleet.site.builder().database_url(url).client_only().poll_interval(Duration::from_secs(86_400));

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
+use support::proxy::Proxy;
 use support::worker::{Fleet, Order, Setup};
 use support::{Site, until};
-use support::{cluster::Cluster, proxy::Proxy};
 
-use crate::{assert_result, assert_transfers, fleet, fleet_on, midway, open_bank, outlives, stale_after};
+use crate::{assert_result, assert_transfers, cluster, fleet, fleet_on, midway, open_bank, outlives, stale_after};
 
 const HOUR: u64 = 3_600_000;
 
@@ -112,7 +112,7 @@ async fn a_transaction_that_a_frozen_executor_left_open_is_ended_and_applied_onc
 
 #[tokio::test]
 async fn a_checkpoint_that_a_partition_held_back_is_refused_when_it_arrives() {
-    let cluster = Cluster::start().await;
+    let cluster = cluster().await;
     let (fleet, proxy) = (fleet_on(Site::at(cluster.url())).await, Proxy::start(&cluster).await);
     let setup = Setup::default().url(proxy.url()).recovery(stale_after(1000));
     let cut_off = midway(&fleet, "cut off", setup, &[("r", "chain")]).await;

@@ -1,15 +1,15 @@
 //! This executor's lease, and its watch over the others'.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
 use super::Core;
-use crate::model::Incarnation;
+use crate::model::{Fence, Incarnation, RunKey};
 use crate::registry;
 use crate::store::leases::{self, Survey, Suspect};
 use crate::store::{Backoff, Line, StoreResult};
@@ -25,6 +25,8 @@ const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
 #[derive(Default)]
 pub(super) struct Lease {
     held: RwLock<Held>,
+    /// The runs to wake when the lease is valid again. Waking all could keep a busy executor from ever renewing in time.
+    held_back: Mutex<HashSet<RunKey>>,
     retiring: AtomicBool,
     surveyed: watch::Sender<Option<Surveyed>>,
 }
@@ -60,6 +62,14 @@ impl Lease {
     pub fn valid(&self) -> Option<Incarnation> {
         let held = *self.held.read();
         held.incarnation.filter(|_| lasts(held.until) && lasts(held.certain_until))
+    }
+
+    /// Whether the run may start operations. If not, its bell is rung once that may have changed.
+    pub fn covers(&self, fence: Fence) -> bool {
+        self.valid() == Some(fence.owner) || {
+            self.held_back.lock().insert(fence.key);
+            self.valid() == Some(fence.owner)
+        }
     }
 
     /// The incarnation, if nothing says that it has died. Enough to create a run under, which then waits for `valid`.
@@ -128,12 +138,16 @@ impl Keeper {
         let stale_timeout = self.core.settings.recovery.stale_timeout;
         let mut backoff = Backoff::default();
         loop {
-            let (core, expires) = (self.core.clone(), self.renewed + stale_timeout);
+            // Nobody takes over before the grace period has passed too, so a heartbeat that is a little late drops nothing.
+            let (core, expires) = (self.core.clone(), self.renewed + stale_timeout + GRACE / 2);
             let mut tick = std::pin::pin!(self.tick());
             let outcome = tokio::select! {
                 biased;
                 () = tokio::time::sleep_until(expires.into()) => {
-                    core.residents.stop_steps();
+                    let runs = core.residents.stop_steps();
+                    if runs > 0 {
+                        tracing::warn!(runs, "no heartbeat got through within stale_timeout; steps in flight are dropped, and will run again");
+                    }
                     tick.await
                 }
                 outcome = &mut tick => outcome,
@@ -218,9 +232,10 @@ impl Keeper {
         let before =
             std::mem::replace(&mut *core.lease.held.write(), Held { incarnation: Some(me), until, certain_until });
         if !lasts(before.until) || !lasts(before.certain_until) {
-            core.residents.ring_all();
             core.dispatch.ring();
             core.rescue.ring();
+            let held_back = std::mem::take(&mut *core.lease.held_back.lock());
+            held_back.into_iter().filter_map(|key| core.residents.get(key)).for_each(|run| run.replay.bell.ring());
         }
     }
 

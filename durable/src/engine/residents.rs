@@ -129,9 +129,12 @@ impl Residents {
     }
 
     /// Drops the runs that are in the middle of a step, once the lease has run out. Those that only wait to commit
-    /// stay: the fence decides about their results.
-    pub fn stop_steps(&self) {
-        self.all().iter().filter(|run| run.replay.journal().working > 0).for_each(|run| self.interrupt(run));
+    /// stay: the fence decides about their results. Returns how many were dropped.
+    pub fn stop_steps(&self) -> usize {
+        let mut runs = self.all();
+        runs.retain(|run| run.replay.journal().working > 0);
+        runs.iter().for_each(|run| self.interrupt(run));
+        runs.len()
     }
 
     pub fn interrupt(&self, run: &Run) {

@@ -181,7 +181,7 @@ impl Driver {
     }
 
     fn set_gate(&self) -> bool {
-        let open = self.run.core().lease.valid() == Some(self.run.facts.fence.owner) && !self.is_winding_down();
+        let open = self.run.core().lease.covers(self.run.facts.fence) && !self.is_winding_down();
         self.run.replay.journal().set_gate(open);
         open
     }
