@@ -41,6 +41,7 @@
 //! | `bincode` (default) | the codec for values that JSON cannot hold exactly |
 //! | `local` | a private Postgres for development |
 //! | `testing` | the test kit |
+//! | `opentelemetry` | trace context that follows a run through queues, children and recovery |
 //! | `admin` | the HTTP API and the dashboard |
 
 #![warn(missing_docs)]

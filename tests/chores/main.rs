@@ -1,9 +1,13 @@
 //! Schedules, retention and telemetry.
 
 mod attributes;
+mod measures;
+mod observer;
 mod retention;
 mod schedules;
+mod spans;
 mod ticks;
+mod traces;
 
 use std::time::Duration;
 

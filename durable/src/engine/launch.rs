@@ -6,7 +6,7 @@ use std::time::Instant;
 use tokio::sync::Semaphore;
 
 use super::residents::Residents;
-use super::{Builder, Core, Durable, dispatch, hints, lease, recovery, retention, schedules, timers, watch};
+use super::{Builder, Core, Durable, dispatch, hints, lease, recovery, retention, schedules, telemetry, timers, watch};
 use crate::error::{EngineError, ErrorKind, panic};
 use crate::model::Queue;
 use crate::registry;
@@ -92,6 +92,7 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
         core.spawn(core.claimers.track_future(recovery::release_strays(core.clone())));
         core.spawn(core.claimers.track_future(scheduler.run()));
         core.spawn(retention::run(core.clone()));
+        core.spawn(telemetry::sample(core.clone()));
     }
     core.claimers.close();
     core.enlist();

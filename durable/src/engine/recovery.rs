@@ -145,7 +145,7 @@ async fn take_up(core: &Arc<Core>, rows: Vec<ClaimedRow>, on_demand: bool) -> Ve
     }
     if !taken.is_empty() {
         tracing::info!(runs = taken.len(), "took over runs of a dead executor");
-        metrics::counter!("durable_recoveries_total").increment(taken.len() as u64);
+        super::telemetry::recovered(taken.len() as u64);
     }
     tokio::join!(execute::claimed(core, resumed), join_all(set_aside));
     taken

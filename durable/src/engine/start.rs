@@ -6,6 +6,7 @@ use tokio::sync::oneshot;
 
 use super::residents::Seat;
 use super::run::execute::{self, Admitted};
+use super::telemetry::Caller;
 use super::{Core, Settings};
 use crate::error::EngineError;
 use crate::model::limits::{check_id, check_name};
@@ -87,7 +88,7 @@ impl Core {
         if self.stopped.is_cancelled() {
             return Err(EngineError::shut_down());
         }
-        let here = self.place_here(&mut run);
+        let here = self.place_here(&mut run).map(|(resolved, seat)| (resolved, seat, Caller::here(run.awaited)));
         let (reply, ticket) = oneshot::channel();
         let (core, run) = (self.clone(), Box::new(run));
         self.runtime.spawn(async move {
@@ -128,7 +129,7 @@ impl Core {
     async fn create(
         self: &Arc<Self>,
         run: NewRun,
-        here: Option<(Resolved, Seat)>,
+        here: Option<(Resolved, Seat, Caller)>,
     ) -> Result<(Ticket, Option<Box<Admitted>>), EngineError> {
         let delay = run.options.delay;
         let enqueued = |ticket| {
@@ -152,7 +153,7 @@ impl Core {
             }
         };
         let ticket = Ticket { key, id: run.id.clone(), reports: reports_to.is_some() };
-        let Some((owner, (resolved, seat))) = run.owner.zip(here) else { return enqueued(ticket) };
+        let Some((owner, (resolved, seat, caller))) = run.owner.zip(here) else { return enqueued(ticket) };
         let facts = RunFacts {
             fence: Fence { key, owner, epoch: Epoch(1) },
             id: run.id,
@@ -163,6 +164,7 @@ impl Core {
             handling: run.handling,
             reports_to,
             deadline,
+            created_at: Some(self.settings.clock.now()),
             ..RunFacts::default()
         };
         let claimed = Claimed {
@@ -176,6 +178,6 @@ impl Core {
             undoable: run.undoable,
             stopping: None,
         };
-        Ok((ticket, Some(execute::admit(self, claimed, resolved, Stored::default(), seat))))
+        Ok((ticket, Some(execute::admit(self, claimed, resolved, Stored::default(), seat, Some(caller)))))
     }
 }

@@ -23,6 +23,7 @@ pub(crate) mod schedules;
 mod schema;
 pub(crate) mod search;
 pub(crate) mod starts;
+pub(crate) mod telemetry;
 pub(crate) mod transaction;
 pub(crate) mod writer;
 

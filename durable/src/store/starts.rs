@@ -27,6 +27,8 @@ pub(crate) struct NewRun {
     pub handling: bool,
     pub undoable: bool,
     pub traceparent: Option<String>,
+    /// Its caller goes on to wait for its end.
+    pub awaited: bool,
     /// Who executes it at once; with `None` it is enqueued.
     pub owner: Option<Incarnation>,
 }
@@ -72,6 +74,7 @@ impl NewRun {
             handling: false,
             undoable: false,
             traceparent: None,
+            awaited: false,
             owner: None,
         }
     }

@@ -229,7 +229,7 @@ impl Request {
         }
         Box::pin(async move {
             let (core, run) = self.into_run()?;
-            let ticket = core.start(run).await?;
+            let ticket = core.start(NewRun { awaited: true, ..run }).await?;
             let deleted =
                 || EngineError::new(ErrorKind::NotFound, format!("workflow {:?} has been deleted", ticket.id));
             Ok(core.await_run(ticket.key, Until::Finished).await?.ok_or_else(deleted)?.into())

@@ -45,7 +45,7 @@ impl Child {
         let Self { operation, input } = self;
         if !operation.op.is_recorded() {
             operation.op.permit().await;
-            operation.op.submit(match create(&operation, request).await {
+            operation.op.submit(match create(&operation, request, false).await {
                 Ok((id, reports)) => operation.outcome(State::Ok).with_detail(|detail| {
                     (detail.child, detail.reports, detail.input) = (Some(id), reports, input);
                 }),
@@ -71,7 +71,7 @@ impl Child {
                 .notes(|notes| notes.first()?.outcome.detail(|note| Some((note.child.clone()?, note.reports))));
             let started = match noted {
                 Some(started) => Ok(started),
-                None => Box::pin(create(&operation, request)).await,
+                None => Box::pin(create(&operation, request, true)).await,
             };
             match started {
                 Ok((id, reports)) => await_end(&operation, &id, reports, input).await,
@@ -99,7 +99,11 @@ pub(super) async fn join(
 }
 
 /// The id derives from the operation's token, so starting again after a crash finds the same child.
-async fn create(operation: &Operation, request: Result<Request, EngineError>) -> Result<(String, bool), EngineError> {
+async fn create(
+    operation: &Operation,
+    request: Result<Request, EngineError>,
+    awaited: bool,
+) -> Result<(String, bool), EngineError> {
     let Operation { run, op, .. } = operation;
     let (Request { id, workflow, input, mut options }, parent) = (request?, &run.facts);
     let id = id.unwrap_or_else(|| derived_id(&parent.id, &op.token().to_be_bytes()));
@@ -110,6 +114,7 @@ async fn create(operation: &Operation, request: Result<Request, EngineError>) ->
         depth: parent.depth + 1,
         handling: parent.handling,
         traceparent: telemetry::traceparent(),
+        awaited,
         ..NewRun::new(id, workflow, input, options)
     };
     match op.work(Box::pin(run.core().start(child))).await {

@@ -43,7 +43,7 @@ pub(in crate::engine) type Written = Vec<(Option<OpId>, Option<Entry>)>;
 
 pub(super) struct Driver {
     pub run: Arc<Run>,
-    span: Span,
+    pub span: Span,
     source: Option<RunKey>,
     expiry: Option<Duration>,
     pub deadline: Option<SystemTime>,

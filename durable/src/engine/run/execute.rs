@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use futures_util::future::{AbortHandle, AbortRegistration, Abortable};
+use tracing::Instrument;
 
 use super::drive::{Driver, Exit, Leave};
 use super::{Run, Scope, finish, unwind};
 use crate::codec::{CodecError, Payload};
 use crate::engine::residents::Seat;
+use crate::engine::telemetry::Caller;
 use crate::engine::{Core, telemetry};
 use crate::error::{Cause, panic};
 use crate::model::{RunKey, Status};
@@ -61,7 +63,9 @@ pub(in crate::engine) async fn claimed(core: &Arc<Core>, runs: Vec<(Claimed, Sea
             Err(error) => Err(StoreError::Unreadable(error.to_string())),
         };
         match (stored, registry::resolve(&run.facts.workflow)) {
-            (Ok(stored), Some(resolved)) => drop(core.runtime.spawn(admit(core, run, resolved, stored, seat).run())),
+            (Ok(stored), Some(resolved)) => {
+                drop(core.runtime.spawn(admit(core, run, resolved, stored, seat, None).run()))
+            }
             (Err(error), _) => set_aside(core, run.facts.fence, &error).await,
             (_, None) => finish::park(core, Park::release(run.facts.fence)).await,
         }
@@ -74,6 +78,8 @@ pub(in crate::engine) struct Admitted {
     resolved: Resolved,
     input: Option<Payload>,
     first: bool,
+    /// The trace that its span has begun, which is yet to be stored.
+    new_trace: Option<String>,
     /// How it ends, once its compensations, if it can have any, are done.
     stopping: Option<(Box<Verdict>, bool)>,
     abort: Option<AbortRegistration>,
@@ -86,6 +92,7 @@ pub(in crate::engine) fn admit(
     resolved: Resolved,
     stored: Stored,
     mut seat: Seat,
+    caller: Option<Caller>,
 ) -> Box<Admitted> {
     let Claimed { facts, input, directives, source, traceparent, first, undoable, stopping, recoveries: _ } = claimed;
     let settings = core.settings.clone();
@@ -93,7 +100,10 @@ pub(in crate::engine) fn admit(
     let directives = crate::engine::rig::with_pins(&settings, directives);
     let mut journal = Journal::new(stored.current, directives, facts.generation, settings.limits.operations);
     journal.skip_to(stored.superseded.last().map_or(0, |entry| entry.seq));
-    let span = telemetry::run_span(&facts, traceparent.as_deref());
+    if first && caller.is_none() {
+        telemetry::dequeued(&settings, &facts);
+    }
+    let (span, new_trace) = telemetry::run_span(&facts, traceparent.as_deref(), caller);
     let expiry = resolved.def.expiry.or(settings.expiry);
     let (handle, abort) = AbortHandle::new_pair();
     let run = Run::new(facts, journal, settings, Some(core.clone()), handle);
@@ -108,6 +118,7 @@ pub(in crate::engine) fn admit(
         resolved,
         input: Some(input),
         first,
+        new_trace,
         stopping: stopping.map(|verdict| (verdict, undoable && source.is_none())),
         abort: Some(abort),
         seat: Some(seat),
@@ -126,13 +137,19 @@ impl Admitted {
         let Some(abort) = self.abort.take() else { return };
         let Ok(parting) = Abortable::new(self.stay(), abort).await else { return };
         self.driver.run.leaving.store(true, Ordering::SeqCst);
-        Box::pin(finish::part(&self.driver.run, self.resolved.def, parting)).await;
+        if let Parting::End(verdict) = &parting {
+            telemetry::run_ending(&self.driver.span, verdict);
+        }
+        Box::pin(finish::part(&self.driver.run, self.resolved.def, parting).instrument(self.driver.span.clone())).await;
     }
 
     async fn stay(&mut self) -> Parting {
         let run = self.driver.run.clone();
+        if let Some(trace) = self.new_trace.take() {
+            Box::pin(telemetry::keep_trace(run.core(), run.facts.fence, trace)).await;
+        }
         if self.first {
-            telemetry::run_started(&run.settings, &run.facts);
+            self.driver.span.in_scope(|| telemetry::run_started(&run.settings, &run.facts));
         }
         let stopping = match self.stopping.take() {
             Some((verdict, false)) => return Parting::End(*verdict),

@@ -66,6 +66,7 @@ impl Writer {
             let batch = Batch::new(requests.iter().map(|(job, _)| &**job));
             let queries = batch.queries(&self.labels, false);
             metrics::histogram!("durable_batch_size").record(requests.len() as f64);
+            let sent = std::time::Instant::now();
             let answers = loop {
                 match line.run_all(&queries).await.and_then(|rows| batch.answers(&rows)) {
                     Ok(answers) => break answers,
@@ -74,6 +75,7 @@ impl Writer {
                     Err(_) => break requests.iter().map(|_| Answer::BatchFailed).collect(),
                 }
             };
+            metrics::histogram!("durable_commit_seconds").record(sent.elapsed());
             backoff.reset();
             drop(queries);
             for ((job, reply), answer) in requests.into_iter().zip(answers) {

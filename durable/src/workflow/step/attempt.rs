@@ -83,7 +83,7 @@ impl<R, T, E> Step<R, T, E> {
             }
             Attempted::Fatal(error) => Some(&*error),
         };
-        scope.enter(|| telemetry::step_ended(&run.settings, &event, between(started_at, run.now()), error));
+        scope.enter(|| telemetry::step_ended(&run.settings, &event, &span, between(started_at, run.now()), error));
         match (&mut self.transaction, &mut self.recorded) {
             (Some(transaction), _) => (transaction.attempted, transaction.returned) = (Some(attempted), returned),
             (None, Some(recorded)) => {

@@ -1,10 +1,8 @@
-//! Spans, metrics and the observer's hooks.
+//! The application's hooks around runs and steps.
 
 use std::time::Duration;
 
-use tracing::Span;
-
-use super::Settings;
+use crate::engine::Settings;
 use crate::error::{Error, Failure, panic};
 use crate::model::Status;
 use crate::store::runs::RunFacts;
@@ -63,48 +61,10 @@ impl<'a> RunEvent<'a> {
     }
 }
 
-fn observe(settings: &Settings, hook: impl Fn(&dyn Observer)) {
+pub(super) fn observe(settings: &Settings, hook: impl Fn(&dyn Observer)) {
     for observer in &settings.observers {
         if let Err(error) = panic::catch(|| hook(&**observer)) {
             tracing::error!(%error, "an observer panicked");
         }
     }
-}
-
-/// The W3C trace context of the current span, to store with a new run.
-pub(crate) fn traceparent() -> Option<String> {
-    None
-}
-
-/// The span of one stay of a run in memory.
-pub(super) fn run_span(facts: &RunFacts, _traceparent: Option<&str>) -> Span {
-    tracing::info_span!(parent: None, "workflow", id = facts.id, name = facts.workflow)
-}
-
-pub(super) fn run_started(settings: &Settings, facts: &RunFacts) {
-    metrics::counter!("durable_runs_started_total").increment(1);
-    observe(settings, |observer| observer.before_run(&RunEvent::of(facts)));
-}
-
-pub(super) fn run_ended(settings: &Settings, facts: &RunFacts, status: Status, failure: Option<&Failure>) {
-    metrics::counter!("durable_runs_finished_total", "status" => status.as_str()).increment(1);
-    observe(settings, |observer| observer.after_run(&RunEvent::of(facts), status, failure));
-}
-
-pub(crate) fn step_started(settings: &Settings, step: &StepEvent<'_>) -> Span {
-    observe(settings, |observer| observer.before_step(step));
-    tracing::info_span!("step", name = step.name, attempt = step.attempt)
-}
-
-pub(crate) fn step_ended(settings: &Settings, step: &StepEvent<'_>, took: Duration, error: Option<&Error>) {
-    metrics::histogram!("durable_step_seconds").record(took);
-    observe(settings, |observer| observer.after_step(step, took, error));
-}
-
-pub(super) fn scheduled(runs: u64) {
-    metrics::counter!("durable_scheduled_runs_total").increment(runs);
-}
-
-pub(super) fn pruned(runs: u64) {
-    metrics::counter!("durable_pruned_runs_total").increment(runs);
 }
