@@ -212,3 +212,23 @@ async fn sqlx_starts_and_sends_through_the_sql_functions() -> Result<(), sqlx::E
     }
     Ok(())
 }
+
+#[step(transaction)]
+async fn look(tx: &Transaction<'_>) -> durable::Result<()> {
+    Ok(tx.batch_execute("select pg_sleep(0.02)").await?)
+}
+
+#[workflow]
+async fn neglects_its_stream() -> durable::Result<()> {
+    use futures_util::StreamExt;
+
+    let mut stream = futures_util::stream::iter(0..12).map(|_| look()).buffer_unordered(12);
+    stream.next().await.transpose()?;
+    look().await
+}
+
+#[tokio::test]
+async fn transactions_that_a_workflow_leaves_unpolled_do_not_keep_its_next_one_waiting_for_ever() {
+    let engine = Site::new().await.builder().pool_size(4).launch().await.unwrap();
+    soon(neglects_its_stream().on(&engine)).await.unwrap();
+}

@@ -221,3 +221,28 @@ async fn without_branches_whatever_was_called_after_the_result_arrived_runs_agai
     assert_eq!(finish(&site, engine.rerun("old").dirty("load")).await, (12, "load, price, tax".into()));
     assert_eq!(finish(&site, engine.rerun("old").dirty("weigh")).await, (12, "tax, weigh".into()));
 }
+
+#[workflow]
+async fn correspondent() -> durable::Result<(u32, Option<u32>, Option<u32>)> {
+    let child = unnamed().start().await?;
+    let first = durable::recv("number", None).await;
+    notify(0).await;
+    Ok((child.result().await?, first, durable::recv("number", None).await))
+}
+
+#[tokio::test]
+async fn a_rerun_awaits_a_reused_child_and_has_an_inbox_of_its_own() {
+    let site = Site::new().await;
+    let engine = site.engine().await;
+    let old = correspondent().id("old").on(&engine).start().await.unwrap();
+    for number in [1, 2] {
+        engine.send("old", "number", &number).await.unwrap();
+    }
+    assert_eq!(soon(old.result()).await.unwrap(), (12, Some(1), Some(2)));
+
+    site.probe.hold("notify 0");
+    let new = engine.rerun("old").dirty("notify").start().await.unwrap();
+    engine.send(new.id(), "number", &3).await.unwrap();
+    site.probe.release("notify 0");
+    assert_eq!(soon(new.result()).await.unwrap(), json!([12, 1, 3]));
+}

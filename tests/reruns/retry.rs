@@ -1,5 +1,10 @@
+use std::collections::{BTreeMap, BTreeSet};
+
 use durable::{ErrorKind, Filter, Status, context, step, workflow};
+use futures_util::StreamExt;
 use support::{Site, act, probe, reaches, soon};
+
+const HOUR: std::time::Duration = std::time::Duration::from_secs(3600);
 
 #[workflow]
 async fn order() -> durable::Result<String> {
@@ -22,7 +27,7 @@ async fn a_retry_repeats_the_failed_step_and_keeps_successes_handled_errors_and_
     site.probe.take();
     engine.retry("o").await.unwrap();
     soon(order().id("o").on(&engine)).await.unwrap_err();
-    assert_eq!(site.probe.take(), ["charge", "apologize"]);
+    assert_eq!(site.probe.take(), ["charge"]);
 
     site.probe.clear("fail optional");
     site.probe.clear("fail charge");
@@ -159,4 +164,100 @@ async fn a_handled_error_is_not_blamed_for_a_later_one_that_happens_to_contain_i
     engine.retry("r").await.unwrap();
     reaches(&engine, "r", Status::Success).await;
     assert_eq!(site.probe.effects(), ["optional", "reserve"]);
+}
+
+#[workflow]
+async fn batch(width: usize) -> durable::Result<Vec<String>> {
+    let items =
+        futures_util::stream::iter(0..8).map(|item| async move { (item, keyed(&format!("item {item}")).await) });
+    let mut results: Vec<_> = items.buffer_unordered(width).collect().await;
+    results.sort_by_key(|(item, _)| *item);
+    results.into_iter().map(|(_, result)| result).collect()
+}
+
+/// The distinct idempotency keys that each step has used.
+fn keys(site: &Site) -> BTreeMap<String, BTreeSet<String>> {
+    let mut keys = BTreeMap::<_, BTreeSet<_>>::new();
+    for effect in site.probe.effects() {
+        if let Some((key, step)) = effect.strip_prefix("key ").and_then(|rest| rest.split_once(' ')) {
+            keys.entry(step.to_owned()).or_default().insert(key.to_owned());
+        }
+    }
+    keys
+}
+
+#[tokio::test]
+async fn a_retried_batch_repeats_only_its_failed_items_and_each_keeps_its_own_result_and_key() {
+    for width in [1, 3] {
+        let site = Site::new().await;
+        let engine = site.engine().await;
+        site.probe.set("fail item 1");
+        site.probe.set("fail item 5");
+        for mended in ["fail item 1", "fail item 5"] {
+            soon(batch(width).id("b").on(&engine)).await.unwrap_err();
+            site.probe.clear(mended);
+            engine.retry("b").await.unwrap();
+        }
+        let items: Vec<String> = (0..8).map(|item| format!("item {item}")).collect();
+        assert_eq!(soon(batch(width).id("b").on(&engine)).await.unwrap(), items);
+        assert_eq!(items.iter().map(|item| site.probe.count(item)).collect::<Vec<_>>(), [1, 2, 1, 1, 1, 3, 1, 1]);
+        let keys = keys(&site);
+        assert!(keys.values().all(|keys| keys.len() == 1), "a step changed its key: {keys:?}");
+        assert_eq!(keys.values().collect::<BTreeSet<_>>().len(), 8, "two steps shared a key");
+    }
+}
+
+#[workflow]
+async fn mended() -> durable::Result<String> {
+    if probe().is_set("new code") {
+        keyed("validate").await?;
+    }
+    act("charge").await?;
+    act("ship").await
+}
+
+#[tokio::test]
+async fn a_retry_on_code_that_no_longer_matches_pauses_instead_of_charging_again() {
+    let site = Site::new().await;
+    let engine = site.engine().await;
+    site.probe.set("fail ship");
+    soon(mended().id("m").on(&engine)).await.unwrap_err();
+    site.probe.set("new code");
+    engine.retry("m").await.unwrap();
+    reaches(&engine, "m", Status::Paused).await;
+    assert_eq!(site.probe.effects(), ["charge", "ship"]);
+}
+
+#[workflow]
+async fn raced() -> durable::Result<Option<String>> {
+    let loser = delegates().id("loser").delay(HOUR * 9).start().await?;
+    durable::recv::<()>("cancelled", None).await;
+    tokio::select! {
+        fetched = act("fetch") => Ok(Some(fetched? + loser.id())),
+        () = durable::sleep(HOUR) => Ok(None),
+    }
+}
+
+#[tokio::test]
+async fn a_retry_restarts_the_timer_that_raced_the_failure_and_leaves_a_child_cancelled_on_purpose() {
+    let site = Site::new().await;
+    let engine = site.engine().await;
+    site.probe.set("fail fetch");
+    let handle = raced().id("r").on(&engine).start().await.unwrap();
+    reaches(&engine, "loser", Status::Enqueued).await;
+    engine.cancel("loser").await.unwrap();
+    engine.send("r", "cancelled", &()).await.unwrap();
+    soon(handle.result()).await.unwrap_err();
+    engine.shutdown().await;
+
+    site.skip(HOUR * 2).await;
+    site.probe.clear("fail fetch");
+    site.probe.hold("fetch");
+    let engine = site.engine().await;
+    engine.retry("r").await.unwrap();
+    let sleeps_anew = "select count(*) from entries where name = 'sleep' and state = 2 and not superseded";
+    support::until("the timer is set", async || site.count(sleeps_anew).await == 1).await;
+    site.probe.release("fetch");
+    assert_eq!(soon(raced().id("r").on(&engine)).await.unwrap().as_deref(), Some("fetchloser"));
+    assert_eq!(engine.status("loser").await.unwrap(), Status::Cancelled);
 }

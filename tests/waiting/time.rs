@@ -150,3 +150,28 @@ async fn outsiders_read_values_and_follow_streams_across_a_crash() {
     assert_eq!(client.published("r", "progress").await.unwrap(), Some(100));
     assert_eq!(client.follow::<String>("r", "out", 2).map(Result::unwrap).collect::<String>().await, "cd");
 }
+
+#[workflow]
+async fn deadline_made_early() -> durable::Result<String> {
+    let deadline = durable::sleep(HOUR);
+    durable::recv::<()>("first", None).await;
+    Ok(tokio::select! {
+        biased;
+        _ = durable::recv::<()>("second", None) => "message".into(),
+        () = deadline => "deadline".into(),
+    })
+}
+
+#[tokio::test]
+async fn a_sleep_counts_from_its_call_and_beats_a_message_sent_after_it() {
+    let site = Site::new().await;
+    let (doomed, client) = (site.doomed().await, site.client().await);
+    let handle = deadline_made_early().on(&client).start().await.unwrap();
+    reaches(&client, handle.id(), Status::Suspended).await;
+    doomed.crash().await;
+    site.skip(HOUR * 2).await;
+    client.send(handle.id(), "first", &()).await.unwrap();
+    client.send(handle.id(), "second", &()).await.unwrap();
+    site.engine().await;
+    assert_eq!(soon(handle.result()).await.unwrap(), "deadline");
+}

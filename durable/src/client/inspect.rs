@@ -34,9 +34,12 @@ impl Durable {
     /// Where the run `id` stands.
     ///
     /// Like every request to the engine, it is recorded when a workflow's body makes it, so replay sees the same answer.
-    pub async fn status(&self, id: impl AsRef<str>) -> Result<Status, EngineError> {
-        let id = id.as_ref();
-        request(Some(&self.core), "status", |_| async { Ok(find(&self.core, id).await?.status) }).await
+    pub fn status(&self, id: impl AsRef<str>) -> impl Future<Output = Result<Status, EngineError>> + Send {
+        let id = id.as_ref().to_owned();
+        request(Some(&self.core), "status", move |_| {
+            let id = id.clone();
+            async move { Ok(find(&self.core, &id).await?.status) }
+        })
     }
 
     /// The run `id`, without its payloads and operations.

@@ -152,7 +152,6 @@ impl Rerun {
             }
         }
         let reuse = ReuseRules {
-            retry: false,
             failed: graph.failed(old.verdict.cause.and_then(|cause| cause.token), old.verdict.status == Status::Error),
             dirty: self.dirty.clone(),
             new_input: !same_input(&input, &old.input),

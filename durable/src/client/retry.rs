@@ -11,8 +11,9 @@ use crate::error::EngineError;
 use crate::model::limits::{check_id, check_name};
 use crate::model::{Fence, Filter, Status};
 use crate::replay::graph::Graph;
-use crate::replay::{OperationKind, ReuseRules};
+use crate::replay::{OperationKind, State};
 use crate::store::control::{self, Past, Under};
+use crate::store::entries;
 use crate::workflow::request::request;
 
 /// A retry of one run. Await it.
@@ -150,13 +151,13 @@ async fn retry(core: &Core, by: Option<Fence>, id: &str, version: Option<&str>) 
     refuse_compensated(&root)?;
 
     let mut runs = vec![root];
-    while let Some(Past { key, verdict, mut directives, journal, .. }) = runs.pop() {
+    while let Some(Past { key, verdict, directives, journal, .. }) = runs.pop() {
         let graph = Graph::new(journal.current);
         let failed = graph.failed(verdict.cause.and_then(|cause| cause.token), verdict.status == Status::Error);
-        let handled = graph.settled_children(&failed);
-        for child in
-            control::failed_children(&transaction, key).await?.iter().filter(|child| !handled.contains(child.as_str()))
-        {
+        let cut = graph.cut(&failed);
+        let errors = cut.iter().filter(|entry| entry.outcome.state == State::Err);
+        let named = errors.filter_map(|entry| entry.outcome.detail(|detail| detail.child.as_deref())).collect();
+        for child in &control::failed_children(&transaction, key, named).await? {
             let Some(child) = control::lock(&transaction, None, child).await? else { continue };
             if !child.verdict.status.is_finished() {
                 return Err(EngineError::conflict(format!(
@@ -167,14 +168,7 @@ async fn retry(core: &Core, by: Option<Fence>, id: &str, version: Option<&str>) 
             // A child that was undone stays as it ended, and its parent learns that again.
             runs.extend(Some(child).filter(|child| refuse_compensated(child).is_ok()));
         }
-        // A re-run that never came to copy its source's results still has that to do.
-        if !failed.is_empty() && directives.reuse.as_ref().is_none_or(|rules| rules.retry) {
-            directives
-                .reuse
-                .get_or_insert_with(|| ReuseRules { retry: true, ..ReuseRules::default() })
-                .failed
-                .extend(failed);
-        }
+        entries::set_aside(&transaction, key, &cut).await?;
         control::revive(&transaction, key, &directives, version.map_or(Under::Original, Under::Version)).await?;
     }
     transaction.commit().await?;

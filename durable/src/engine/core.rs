@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::Semaphore;
+
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -14,6 +14,7 @@ use super::lease::Lease;
 use super::recovery::Rescue;
 use super::residents::Residents;
 use super::timers::Timers;
+use super::turns::Turns;
 use super::watch::Watch;
 use crate::error::EngineError;
 use crate::model::RunKey;
@@ -51,7 +52,7 @@ pub(crate) struct Core {
     /// The connection that timers, schedules and recovery take turns on.
     pub(super) chores: tokio::sync::Mutex<Line>,
     /// Keeps transactional steps from taking the whole pool.
-    pub transactions: Arc<Semaphore>,
+    pub transactions: Turns,
     /// Cancelled when shutdown begins.
     pub draining: CancellationToken,
     /// Cancelled when shutdown is over.

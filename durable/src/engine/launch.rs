@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use tokio::sync::Semaphore;
-
 use super::residents::Residents;
+use super::turns::Turns;
 use super::{Builder, Core, Durable, dispatch, hints, lease, recovery, retention, schedules, telemetry, timers, watch};
 use crate::error::{EngineError, ErrorKind, panic};
 use crate::model::Queue;
@@ -62,7 +61,7 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
         rescue: recovery::Rescue::default(),
         rescheduled: Default::default(),
         chores: Line::new(&db).into(),
-        transactions: Arc::new(Semaphore::new((db.pool_size() * 3 / 4).max(1))),
+        transactions: Turns::new(db.pool_size()),
         draining: Default::default(),
         stopped: Default::default(),
         claimers: Default::default(),

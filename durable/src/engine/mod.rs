@@ -20,6 +20,7 @@ mod shutdown;
 mod start;
 pub(crate) mod telemetry;
 mod timers;
+mod turns;
 mod watch;
 
 pub use builder::Builder;

@@ -45,6 +45,9 @@ pub(crate) struct Cause {
     pub error: Error,
     #[serde(default)]
     pub returned: bool,
+    /// It was cancelled because its parent was stopped, so a retry of the parent brings it back.
+    #[serde(default)]
+    pub with_parent: bool,
     #[serde(default)]
     pub step: Option<String>,
     /// The token of that step, which a retry runs again.
@@ -58,7 +61,15 @@ pub(crate) struct Cause {
 
 impl Cause {
     pub fn new(error: Error) -> Self {
-        Self { error, returned: false, step: None, token: None, attempts: 0, failed_compensations: Vec::new() }
+        Self {
+            error,
+            returned: false,
+            with_parent: false,
+            step: None,
+            token: None,
+            attempts: 0,
+            failed_compensations: Vec::new(),
+        }
     }
 
     pub fn msg(message: impl Into<String>) -> Self {
@@ -70,7 +81,7 @@ impl Cause {
     }
 
     pub fn into_failure(self, id: &str, workflow: &str, status: Status) -> Failure {
-        let Self { error, returned, step, attempts, failed_compensations, token: _ } = self;
+        let Self { error, returned, step, attempts, failed_compensations, .. } = self;
         let (id, workflow) = (id.to_owned(), workflow.to_owned());
         Failure { id, workflow, status, error, step, attempts, failed_compensations, returned }
     }

@@ -110,7 +110,7 @@ pub(super) fn parent_path(path: &str) -> &str {
 // Tokens are stored, and idempotency keys derive from them: these two functions may never change.
 
 /// The SplitMix64 finalizer over both words.
-fn mix(state: u64, word: u64) -> u64 {
+pub(super) fn mix(state: u64, word: u64) -> u64 {
     let mut x = (state.rotate_left(23) ^ word).wrapping_add(0x9e37_79b9_7f4a_7c15);
     x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);

@@ -70,7 +70,7 @@ impl fmt::Display for StepRef {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Directives {
-    /// Present until the run has adopted the old results that it keeps.
+    /// Present until a re-run has copied the old results that it reuses.
     pub reuse: Option<ReuseRules>,
     pub pins: Vec<Pin>,
     /// Present until the run is resumed.
@@ -80,9 +80,6 @@ pub(crate) struct Directives {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct ReuseRules {
-    /// A retry draws on the run's own journal and keeps every success that the code still calls. A re-run draws on
-    /// another run's, and drops whatever is downstream of a change.
-    pub retry: bool,
     /// The tokens of the operations whose errors ended the old run.
     pub failed: Vec<i64>,
     pub dirty: Vec<StepRef>,

@@ -63,7 +63,7 @@ numbered! {
     pub enum Origin {
         /// It was executed in this run.
         Ran = 0,
-        /// It was copied from the run that this one re-runs.
+        /// It was copied from the run that this one re-runs, or from before a retry.
         Reused = 1,
         /// It was supplied by a pin.
         Pinned = 2,
@@ -102,8 +102,8 @@ pub(crate) struct Entry {
     pub position: i32,
     pub kind: OperationKind,
     pub name: Cow<'static, str>,
-    /// Names the operation by what led to its call. Unlike a position, it does not shift when a retry or a re-run
-    /// takes another path beside it. Idempotency keys and child ids derive from it.
+    /// Names the operation by what led to its call. Unlike a position, it does not shift when a re-run
+    /// withholds something beside it. Idempotency keys and child ids derive from it.
     pub token: i64,
     /// The highest `seq` that had reached the calling branch before the call.
     pub after: i32,
@@ -142,6 +142,12 @@ pub(crate) struct Detail {
     pub partial_input: bool,
     #[serde(skip_serializing_if = "serde_json::Map::is_empty")]
     pub metadata: serde_json::Map<String, serde_json::Value>,
+    /// A digest of the call's arguments, for a retry to recognize it by. Only calls made after an error have one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub digest: Option<i64>,
+    /// What idempotency keys and child ids derive from, where a retry has made it differ from the token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub identity: Option<i64>,
     /// The inbox number of the message that a receive took.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<i64>,
@@ -157,6 +163,10 @@ pub(crate) struct Detail {
 }
 
 impl Entry {
+    pub fn identity(&self) -> i64 {
+        self.outcome.detail(|detail| detail.identity).unwrap_or(self.token)
+    }
+
     /// The path of the branch that called the operation.
     pub fn caller(&self) -> &str {
         if self.kind.opens_branch() { super::branches::parent_path(&self.branch) } else { &self.branch }

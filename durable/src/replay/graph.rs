@@ -55,7 +55,7 @@ impl Graph {
     }
 
     /// The tokens of the operations that a retry runs again: steps that were between attempts and, if the run
-    /// ended `in_error`, the one `blamed` and those that failed with nothing called after them.
+    /// ended `in_error`, the one `blamed`, those that failed with nothing called after them, and unfinished timers.
     pub fn failed(&self, blamed: Option<i64>, in_error: bool) -> Vec<i64> {
         let mut latest_after = HashMap::<&str, i32>::new();
         for node in &self.nodes {
@@ -76,7 +76,9 @@ impl Graph {
         };
         let goes_again = |record: &&Record| match record.result() {
             Some(result) => in_error && record.failed() && (blamed == Some(result.token) || !went_on(result)),
-            None => record.first().outcome.state == State::FailedAttempt,
+            None if record.first().outcome.state == State::FailedAttempt => true,
+            // A timer that raced the failed step would otherwise be long past.
+            None => in_error && record.first().outcome.detail(|detail| detail.until).is_some(),
         };
         self.nodes.iter().map(|node| &node.record).filter(goes_again).map(|record| record.first().token).collect()
     }
@@ -109,11 +111,20 @@ impl Graph {
         self.entries.iter().any(|entry| entry.kind == OperationKind::Compensation)
     }
 
-    /// The ids of the children whose results are recorded and are not among the `failed`.
-    pub fn settled_children(&self, failed: &[i64]) -> HashSet<&str> {
-        let results = self.nodes.iter().filter_map(|node| node.record.result());
-        let kept = results.filter(|entry| entry.outcome.state == State::Err && !failed.contains(&entry.token));
-        kept.filter_map(|entry| entry.outcome.detail(|detail| detail.child.as_deref())).collect()
+    /// The entries that a retry sets aside: those of the `failed` operations, and of all that came after them.
+    pub fn cut(&self, failed: &[i64]) -> Vec<&Entry> {
+        let failed: HashSet<i64> = failed.iter().copied().collect();
+        let (mut taint, mut cut, mut kept) = (Taint::new(&self.entries), Vec::new(), Vec::new());
+        for Node { record, .. } in &self.nodes {
+            if failed.contains(&record.first().token) || taint.reaches(record.first()) {
+                taint.spread(record);
+                cut.extend(record.entries());
+            } else {
+                kept.extend(record.result().filter(|result| result.kind.opens_branch()));
+            }
+        }
+        cut.extend(kept.into_iter().filter(|close| taint.touches(&close.branch)));
+        cut
     }
 
     fn closes(&self) -> HashMap<Arc<str>, i32> {

@@ -5,14 +5,13 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
+use super::blame::Blame;
 use super::branches::{Branches, Place};
+use super::earlier::{self, Earlier};
 use super::record::Record;
 use super::{BranchId, Directives, Entry, OperationKind, Outcome, Reuse, State};
 use crate::codec::Payload;
-use crate::error::{Cause, Error};
-
-/// How many of the latest errors are remembered in case the workflow fails with one.
-const ERRORS_KEPT: usize = 256;
+use crate::error::Cause;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct OpId(u32);
@@ -24,6 +23,8 @@ pub(crate) struct Calling<'a> {
     pub name: Cow<'static, str>,
     pub version: u32,
     pub input: Option<&'a serde_json::Value>,
+    /// Some arguments are missing from `input`.
+    pub partial: bool,
 }
 
 /// Why the workflow must not be polled again. User code never sees one.
@@ -43,19 +44,15 @@ pub(crate) struct Unwritten {
     pub alone: bool,
 }
 
-/// An error that reached the workflow, and so may be what it fails with.
-struct Delivered {
-    name: Cow<'static, str>,
-    token: i64,
-    seq: i32,
-    attempts: u32,
-    error: Error,
-}
-
 pub(super) struct Slot {
     pub place: Place,
     kind: OperationKind,
     name: Cow<'static, str>,
+    /// What idempotency keys and child ids derive from.
+    pub identity: i64,
+    digest: Option<i64>,
+    /// Its success from before a retry is on its way back into the journal.
+    pub kept: bool,
     /// Committed notes.
     pub notes: Vec<Entry>,
     /// The committed result, until the workflow takes it.
@@ -70,7 +67,8 @@ pub(crate) struct Journal {
     branches: Branches,
     /// What is recorded for operations that have not been called yet.
     recorded: HashMap<(Arc<str>, i32), Record>,
-    reuse: Option<Reuse>,
+    reuse: Option<Box<Reuse>>,
+    earlier: Option<Box<Earlier>>,
     pub directives: Directives,
     patches: HashMap<String, bool>,
     // Boxed, since a node of the map has room for eleven and most runs have one.
@@ -82,9 +80,9 @@ pub(crate) struct Journal {
     offered: Option<OpId>,
     outbox: VecDeque<Unwritten>,
     last_seq: i32,
-    last_delivered: i32,
+
     compensations_from: i32,
-    errors: VecDeque<Delivered>,
+    pub blame: Blame,
     live: bool,
     open: bool,
     parked: Vec<OpId>,
@@ -97,12 +95,13 @@ pub(crate) struct Journal {
 impl Journal {
     /// `entries` are in commit order. They are the run's own, or the old ones if `directives` ask for reuse.
     pub fn new(entries: Vec<Entry>, directives: Directives, generation: i32, max_calls: u32) -> Self {
-        let own = directives.reuse.as_ref().is_none_or(|rules| rules.retry);
+        let own = directives.reuse.is_none();
         let markers = entries.iter().filter(|entry| own && entry.kind == OperationKind::Patch);
         let mut journal = Self {
             branches: Branches::new(generation),
             recorded: HashMap::new(),
             reuse: None,
+            earlier: None,
             patches: markers.map(|entry| (entry.name.to_string(), true)).collect(),
             slots: BTreeMap::new(),
             calls: 0,
@@ -111,10 +110,10 @@ impl Journal {
             offered: None,
             outbox: VecDeque::new(),
             last_seq: entries.last().map_or(0, |entry| entry.seq),
-            last_delivered: 0,
-            compensations_from: (entries.iter().find(|entry| entry.kind == OperationKind::Compensation))
+
+            compensations_from: (entries.iter().find(|entry| own && entry.kind == OperationKind::Compensation))
                 .map_or(i32::MAX, |entry| entry.seq),
-            errors: VecDeque::new(),
+            blame: Blame::default(),
             live: entries.is_empty() && directives.reuse.is_none(),
             open: true,
             parked: Vec::new(),
@@ -124,15 +123,24 @@ impl Journal {
             directives,
         };
         match journal.directives.reuse.take() {
-            Some(rules) => journal.reuse = Some(Reuse::new(rules, entries)),
+            Some(rules) => journal.reuse = Some(Box::new(Reuse::new(rules, entries))),
             None => journal.recorded = Record::group(entries, |entry| (entry.branch.clone(), entry.position)),
         }
         journal
     }
 
-    /// New entries must also come after those that a retry has set aside.
-    pub fn skip_to(&mut self, seq: i32) {
-        self.last_seq = self.last_seq.max(seq);
+    /// Adds the run's own entries that retries have set aside, in commit order.
+    pub fn recall(&mut self, set_aside: Vec<Entry>) {
+        if let Some(last) = set_aside.last().filter(|_| self.reuse.is_none()) {
+            self.last_seq = self.last_seq.max(last.seq);
+            let taken = self.recorded.values().map(|record| record.first().identity()).collect();
+            self.earlier = Some(Box::new(Earlier::new(set_aside, taken)));
+        }
+    }
+
+    /// Whether calls made now need their arguments, to be compared with old ones or recognized by a retry.
+    pub fn wants_inputs(&self) -> bool {
+        self.reuse.is_some() || self.earlier.is_some() || self.blame.has_seen_an_error()
     }
 
     pub(super) fn call(&mut self, call: Calling) -> OpId {
@@ -151,11 +159,32 @@ impl Journal {
             None => self.recorded.remove(&(place.path.clone(), place.position)),
         };
         let record = record.filter(|record| self.confirm(record.first(), &call));
+        let retryable = self.earlier.is_some() || self.blame.has_seen_an_error();
+        let unfinished = record.as_ref().is_none_or(|record| record.result().is_none());
+        let digest = (retryable && unfinished && !call.kind.opens_branch()).then(|| earlier::digest(&call));
+        let (identity, success) = match (&record, self.earlier.as_mut().zip(digest)) {
+            (Some(record), _) => (record.first().identity(), None),
+            (None, Some((earlier, digest))) => earlier.recognize(&place, digest),
+            (None, None) => (place.token, None),
+        };
         let (notes, result) = record.map(Record::split).unwrap_or_default();
-        let Calling { kind, name, .. } = call;
-        let slot = Slot { place, kind, name, notes, result, unwritten: 0, waker: None, awaited: false };
-        self.slots.insert(OpId(self.calls), Box::new(slot));
-        OpId(self.calls)
+        let (op, kept, Calling { kind, name, .. }) = (OpId(self.calls), success.is_some(), call);
+        let slot = Slot {
+            place,
+            kind,
+            name,
+            identity,
+            digest,
+            kept,
+            notes,
+            result,
+            unwritten: 0,
+            waker: None,
+            awaited: false,
+        };
+        self.slots.insert(op, Box::new(slot));
+        success.into_iter().for_each(|success| self.submit(op, success, false));
+        op
     }
 
     fn confirm(&mut self, old: &Entry, call: &Calling) -> bool {
@@ -183,7 +212,7 @@ impl Journal {
         if let Some(&decided) = self.patches.get(name) {
             return (decided, false);
         }
-        let went_further = self.uncalled().is_some() || self.reuse.as_ref().is_some_and(Reuse::is_retry_with_more);
+        let went_further = self.uncalled().is_some();
         self.patches.insert(name.to_owned(), !went_further);
         (!went_further, !went_further)
     }
@@ -194,8 +223,12 @@ impl Journal {
         self.outbox.push_back(Unwritten { op: None, entry, alone: false });
     }
 
-    pub(super) fn submit(&mut self, op: OpId, outcome: Outcome, alone: bool) {
+    pub(super) fn submit(&mut self, op: OpId, mut outcome: Outcome, alone: bool) {
         let slot = self.slot(op);
+        let identity = Some(slot.identity).filter(|&identity| identity != slot.place.token);
+        if slot.digest.is_some() || identity.is_some() {
+            outcome = outcome.with_detail(|detail| (detail.digest, detail.identity) = (slot.digest, identity));
+        }
         slot.unwritten += 1;
         let Place { position, token, after, .. } = slot.place;
         let (branch, kind, name) = (slot.place.path.clone(), slot.kind, slot.name.clone());
@@ -264,18 +297,8 @@ impl Journal {
         };
         self.offered = None;
         self.branches.deliver(&slot.place, entry.seq, entry.outcome.state == State::Err);
-        if !entry.kind.opens_branch() {
-            self.last_delivered = entry.seq;
-        }
-        if let Some(error) = entry.outcome.error() {
-            let attempts =
-                1 + slot.notes.iter().filter(|note| note.outcome.state == State::FailedAttempt).count() as u32;
-            let (name, token, seq) = (entry.name.clone(), entry.token, entry.seq);
-            if self.errors.len() == ERRORS_KEPT {
-                self.errors.pop_front();
-            }
-            self.errors.push_back(Delivered { name, token, seq, attempts, error: error.clone() });
-        }
+        let failures = slot.notes.iter().filter(|note| note.outcome.state == State::FailedAttempt);
+        self.blame.deliver(&entry, || 1 + failures.count() as u32);
         Poll::Ready(entry)
     }
 
@@ -294,12 +317,19 @@ impl Journal {
         self.live = true;
     }
 
-    pub fn is_reusing(&self) -> bool {
-        self.reuse.is_some()
+    pub fn take_reuse(&mut self) -> Option<Box<Reuse>> {
+        self.reuse.take()
     }
 
-    pub fn take_reuse(&mut self) -> Option<Reuse> {
-        self.reuse.take()
+    /// Numbers and hands over the patch markers, which must commit with the reused entries that follow them.
+    pub fn take_markers(&mut self) -> Vec<Entry> {
+        let (markers, rest): (VecDeque<_>, _) = self.outbox.drain(..).partition(|unwritten| unwritten.op.is_none());
+        self.outbox = rest;
+        let number = |marker: Unwritten| {
+            self.last_seq += 1;
+            Entry { seq: self.last_seq, ..marker.entry }
+        };
+        markers.into_iter().map(number).collect()
     }
 
     /// While the gate is shut no body starts; those that have started go on.
@@ -351,18 +381,6 @@ impl Journal {
     #[cfg(feature = "testing")]
     pub fn expect_compensations(&mut self) {
         self.compensations_from = i32::MAX;
-    }
-
-    /// Names the step behind a workflow's error: the last whose error it quotes, or else one that failed just before.
-    pub fn blame(&self, cause: Cause) -> Cause {
-        let quoted = self.errors.iter().rev().find(|step| cause.error.mentions(&step.error));
-        match quoted.or(self.errors.back().filter(|step| step.seq == self.last_delivered)) {
-            Some(step) => {
-                let error = cause.error.with_backtrace_of(&step.error);
-                Cause { error, ..cause }.at_step(&step.name, step.token, step.attempts)
-            }
-            None => cause,
-        }
     }
 
     /// The first halt wins.

@@ -4,9 +4,11 @@
 //! commit first, live and on replay alike; at most one operation is ever ready, so polling order cannot matter.
 
 mod bell;
+mod blame;
 mod branches;
 mod directives;
 mod driver;
+mod earlier;
 mod entry;
 pub(crate) mod graph;
 mod journal;

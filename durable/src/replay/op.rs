@@ -37,6 +37,11 @@ impl Op {
         self.replay.journal().slot(self.id).place.token
     }
 
+    /// What the operation's idempotency key, or its child's id, derives from.
+    pub fn identity(&self) -> i64 {
+        self.replay.journal().slot(self.id).identity
+    }
+
     pub fn path(&self) -> Arc<str> {
         self.replay.journal().slot(self.id).place.path.clone()
     }
@@ -49,7 +54,9 @@ impl Op {
     }
 
     pub fn is_recorded(&self) -> bool {
-        self.peek(|_| Some(())).is_some()
+        let mut journal = self.replay.journal();
+        let slot = journal.slot(self.id);
+        slot.kept || slot.result.is_some()
     }
 
     /// Looks at the committed result without delivering it.

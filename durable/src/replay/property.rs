@@ -62,7 +62,7 @@ fn label(outcome: &Outcome) -> Option<String> {
 
 impl World {
     fn call(&self, branch: BranchId, kind: OperationKind) -> Op {
-        Op::new(&self.replay, Calling { branch, kind, name: "same".into(), version: 0, input: None })
+        Op::new(&self.replay, Calling { branch, kind, name: "same".into(), version: 0, input: None, partial: false })
     }
 
     fn step(&self, branch: BranchId, own: String) -> LocalBoxFuture<'_, String> {
@@ -136,7 +136,7 @@ struct Execution {
     delivered: Vec<String>,
     /// For each length of the journal, how many results had been delivered before it grew past that.
     delivered_by: Vec<usize>,
-    reuse: Option<Reuse>,
+    reuse: Option<Box<Reuse>>,
 }
 
 fn execute(program: &Program, mut journal: Vec<Entry>, directives: Directives, rng: &mut fastrand::Rng) -> Execution {

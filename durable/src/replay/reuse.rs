@@ -1,7 +1,7 @@
-//! Decides which results of an old journal a retry or a re-run keeps.
+//! Decides which results of an old journal a re-run keeps.
 //!
 //! The workflow is replayed against the old journal with the changed results withheld. Whatever awaits one of them
-//! is then never called, and so is not kept. A re-run also drops what was merely called after one arrived.
+//! is then never called, and so is not kept. Nor is what was merely called after one arrived.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::branches::{Place, parent_path};
 use super::record::Record;
-use super::{Calling, Directives, Entry, OperationKind, ReuseRules};
+use super::{Calling, Directives, Entry, OperationKind, Origin, ReuseRules};
 
 /// Why a re-run does not reuse an operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,23 +75,17 @@ pub(crate) struct Reuse {
 }
 
 impl Reuse {
-    pub(super) fn new(rules: ReuseRules, old: Vec<Entry>) -> Self {
-        let markers = old.iter().filter(|entry| rules.retry && entry.kind == OperationKind::Patch);
+    pub(super) fn new(rules: ReuseRules, mut old: Vec<Entry>) -> Self {
+        // Their inbox numbers and children's reports belong to the old run.
+        old.iter_mut().for_each(|entry| entry.outcome.origin = Origin::Reused);
         Self {
-            adopted: markers
-                .map(|entry| Adopted { seq: entry.seq, branch: entry.branch.clone(), position: 0 })
-                .collect(),
+            adopted: Vec::new(),
             has_inputs: old.iter().any(|entry| entry.outcome.detail(|detail| detail.input.as_ref()).is_some()),
             taint: Taint::new(&old),
             candidates: Record::group(old, |entry| entry.token),
             refused: HashMap::new(),
             rules,
         }
-    }
-
-    /// Whether the old run went further than the replay has come.
-    pub(super) fn is_retry_with_more(&self) -> bool {
-        self.rules.retry && !self.candidates.is_empty()
     }
 
     /// The old record of the operation being called, if it is kept.
@@ -124,9 +118,7 @@ impl Reuse {
         if self.rules.failed.contains(&old.token) {
             return Some(Reason::Failed);
         }
-        if self.rules.retry {
-            return None;
-        }
+
         if old.kind.opens_branch() {
             return self.taint.reaches(old).then_some(Reason::Downstream);
         }
@@ -188,6 +180,11 @@ impl Taint {
             seq = self.closes.get(path).copied();
             path = parent_path(path);
         }
+    }
+
+    /// Whether anything in the branch `path` has changed.
+    pub fn touches(&self, path: &str) -> bool {
+        self.earliest.contains_key(path)
     }
 
     pub fn reaches(&self, entry: &Entry) -> bool {

@@ -142,11 +142,24 @@ pub(crate) async fn revive(
     transaction.run(query).await.map(drop)
 }
 
-/// The ids of the attached children that ended without success, or are about to.
-pub(crate) async fn failed_children(transaction: &Open<'_>, parent: RunKey) -> StoreResult<Vec<String>> {
-    const SQL: &str = "select id from {s}.runs where parent_key = $1 and not detached
-                       and (finished_at is not null and status <> 'SUCCESS' or stopping is not null) order by key + 0";
-    transaction.run(Query::new(SQL).bind(parent.0)).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()
+/// The ids of the attached children that were stopped with their parent, or are `named`, and did not succeed.
+pub(crate) async fn failed_children(
+    transaction: &Open<'_>,
+    parent: RunKey,
+    named: Vec<&str>,
+) -> StoreResult<Vec<String>> {
+    const SQL: &str = "
+        select id, failure from {s}.runs where parent_key = $1 and not detached
+        and (finished_at is not null and status <> 'SUCCESS' or stopping is not null) order by key + 0";
+    let named: std::collections::HashSet<&str> = named.into_iter().collect();
+    let mut ids = Vec::new();
+    for row in transaction.run(Query::new(SQL).bind(parent.0)).await? {
+        let id: String = row.try_get(0)?;
+        if named.contains(&*id) || row.json::<Cause>("failure")?.is_some_and(|cause| cause.with_parent) {
+            ids.push(id);
+        }
+    }
+    Ok(ids)
 }
 
 /// Lets any app version take a locked run that nobody executes.

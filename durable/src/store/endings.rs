@@ -197,7 +197,7 @@ pub(crate) async fn continue_as_new(db: &Db, fence: Fence, input: &Payload, read
         where key = $1";
     const FORGET: &str = "
         with journal as (delete from {s}.entries where run_key = $1),
-             keyed as (update {s}.inbox set kind = 3, codec = null, payload = null
+             keyed as (update {s}.inbox set seq = -seq, kind = 3, codec = null, payload = null
                        where run_key = $1 and seq = any ($2) and idempotency_key is not null)
         delete from {s}.inbox where run_key = $1 and (kind = 2 or seq = any ($2) and idempotency_key is null)";
     let key = fence.key.0;

@@ -171,21 +171,16 @@ fn entry(row: &Row) -> StoreResult<Entry> {
     })
 }
 
-/// Makes `adopted` the run's whole journal, copied from `source` or else kept from its own, and stores the
-/// `directives` that remain. Returns false, having changed nothing, if some of them are no longer there.
+/// Makes the entries `adopted` from `source`, and the `markers`, the run's whole journal, and stores the `directives`
+/// that remain. Returns false, having changed nothing, if some of the entries are no longer there.
 pub(crate) async fn adopt(
     db: &Db,
     fence: Fence,
-    source: Option<RunKey>,
+    source: RunKey,
     adopted: &[Adopted],
+    markers: &[Entry],
     directives: &Directives,
 ) -> StoreResult<bool> {
-    const SET_ASIDE: &str = "update {s}.entries set superseded = true where run_key = $1 and not superseded";
-    const KEEP: &str = "
-        with kept as (
-            update {s}.entries e set superseded = false, branch = u.branch, position = u.position
-            from unnest($2, $3, $4) u (seq, branch, position) where e.run_key = $1 and e.seq = u.seq returning 1)
-        select count(*) from kept";
     const CLEAR: &str = "delete from {s}.entries where run_key = $1";
     const COPY: &str = concat!(
         "with copied as (insert into {s}.entries (run_key, ",
@@ -201,19 +196,26 @@ pub(crate) async fn adopt(
     let key = fence.key.0;
     let transaction = db.begin().await?;
     transaction.run(super::control::fence(Some(fence))).await?;
-    transaction.run(Query::new(if source.is_some() { CLEAR } else { SET_ASIDE }).bind(key)).await?;
-    let mut query = Query::new(if source.is_some() { COPY } else { KEEP })
+    transaction.run(Query::new(CLEAR).bind(key)).await?;
+    let query = Query::new(COPY)
         .bind(key)
         .column(adopted, |entry| entry.seq)
         .column(adopted, |entry| &*entry.branch)
-        .column(adopted, |entry| entry.position);
-    if let Some(source) = source {
-        query = query.bind(source.0);
-    }
+        .column(adopted, |entry| entry.position)
+        .bind(source.0);
     if scalar(&transaction.run(query).await?)? != Some(adopted.len() as i64) {
         return Ok(false);
+    }
+    for marker in markers {
+        transaction.run(insert(fence.key, marker)).await?;
     }
     transaction.run(Query::new(DONE).bind(key).bind((!directives.is_empty()).then(|| json(directives)))).await?;
     transaction.commit().await?;
     Ok(true)
+}
+
+/// Takes these entries of a locked run out of its replay.
+pub(crate) async fn set_aside(transaction: &super::Open<'_>, key: RunKey, entries: &[&Entry]) -> StoreResult<()> {
+    const SQL: &str = "update {s}.entries set superseded = true where run_key = $1 and seq = any ($2)";
+    transaction.run(Query::new(SQL).bind(key.0).column(entries, |entry| entry.seq)).await.map(drop)
 }

@@ -16,7 +16,7 @@ use crate::engine::run::Scope;
 use crate::engine::{Builder, Core, Durable, Until, check_new_run, check_same_workflow};
 use crate::error::{EngineError, ErrorKind, Failure, RunError};
 use crate::registry::{self, Decoders, Invocation, Receiver, Returns, WorkflowDef};
-use crate::replay::{OperationKind, Pin as StepPin, StepRef};
+use crate::replay::{Calling, OperationKind, Pin as StepPin, StepRef};
 use crate::store::starts::{self, Dedupe, NewRun, Options};
 
 /// A call of a workflow that has not been made yet. Give it options, then await it for the result or
@@ -70,10 +70,12 @@ impl<T, E> Call<T, E> {
     pub(crate) fn new(invocation: Invocation, decoders: Decoders<T, E>) -> Self {
         let child = Scope::of_workflow().map(|scope| {
             let recording = scope.run.settings.record_inputs;
-            let wanted = recording || scope.run.replay.journal().is_reusing();
+            let wanted = recording || scope.run.replay.journal().wants_inputs();
             let input = invocation.input.as_ref().ok().filter(|_| wanted).and_then(Payload::to_json);
-            let name = invocation.workflow.clone().into();
-            let operation = Operation::in_scope(scope, OperationKind::Child, name, 0, input.as_ref());
+            let (branch, name) = (scope.branch, invocation.workflow.clone().into());
+            let call =
+                Calling { branch, kind: OperationKind::Child, name, version: 0, input: input.as_ref(), partial: false };
+            let operation = Operation::in_run(scope.run, call);
             Child { operation, input: input.filter(|_| recording) }
         });
         let request =

@@ -106,7 +106,7 @@ async fn create(
 ) -> Result<(String, bool), EngineError> {
     let Operation { run, op, .. } = operation;
     let (Request { id, workflow, input, mut options }, parent) = (request?, &run.facts);
-    let id = id.unwrap_or_else(|| derived_id(&parent.id, &op.token().to_be_bytes()));
+    let id = id.unwrap_or_else(|| derived_id(&parent.id, &op.identity().to_be_bytes()));
     options.tenant = options.tenant.or_else(|| Some(parent.tenant.clone()).filter(|tenant| !tenant.is_empty()));
     let child = NewRun {
         trigger: Trigger::Parent { id: parent.id.clone() },

@@ -62,11 +62,11 @@ impl<T, E> Handle<T, E> {
     }
 
     /// Waits until the run has ended or is `PAUSED`, and returns its status.
-    pub async fn settled(&self) -> Result<Status, EngineError> {
+    pub fn settled(&self) -> impl Future<Output = Result<Status, EngineError>> + Send + '_ {
         let settled = |_| async {
             Ok(wait(self.core.clone(), self.id.clone(), self.link, Until::FinishedOrPaused).await?.status)
         };
-        request(self.core.as_ref(), "settled", settled).await
+        request(self.core.as_ref(), "settled", settled)
     }
 
     /// Reads the workflow's error as its own type `F` instead of as text.

@@ -1,7 +1,7 @@
 //! Messages and events.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -14,7 +14,7 @@ use crate::engine::{Core, Settings};
 use crate::error::{EngineError, ErrorKind};
 use crate::model::Waiting;
 use crate::model::limits::{check_id, check_name};
-use crate::model::time::after;
+
 use crate::replay::{OperationKind, Outcome, State};
 use crate::store::inbox::{self, Message, Topic, event_topic};
 use crate::store::persist;
@@ -64,12 +64,13 @@ fn receive<T: DeserializeOwned>(
     topic: Topic,
     timeout: Option<Duration>,
 ) -> impl Future<Output = Option<T>> + Send {
+    let until = operation.begin_wait(operation.in_time(timeout));
     let recorded = operation.op.peek(Outcome::message).map(|seq| Claim::recorded(&operation.run, &topic, seq));
     async move {
         let claim = match recorded {
             None if !operation.op.is_recorded() => {
                 let fits = |payload: &Payload| payload.decode::<T>().map(drop).map_err(|error| error.to_string());
-                Box::pin(take_message(&operation, &topic, timeout, fits)).await
+                Box::pin(take_message(&operation, &topic, until, fits)).await
             }
             recorded => recorded,
         };
@@ -83,13 +84,12 @@ fn receive<T: DeserializeOwned>(
 async fn take_message(
     operation: &Operation,
     topic: &Topic,
-    timeout: Option<Duration>,
+    until: Option<SystemTime>,
     fits: fn(&Payload) -> Result<(), String>,
 ) -> Option<Claim> {
-    let Operation { run, op, called_at, .. } = operation;
+    let Operation { run, op, .. } = operation;
     op.permit().await;
     let (db, fence) = (&run.core().db, run.facts.fence);
-    let until = operation.begin(|note| note.until = timeout.map(|timeout| after(*called_at, timeout))).until;
     let waiting = match topic {
         Topic::Event(event) => {
             if !run.is_subscribed(event) {
@@ -174,7 +174,9 @@ pub fn send<M: Serialize + ?Sized>(id: &str, topic: &str, message: &M) -> impl F
     let Scope { run, .. } =
         Scope::current().expect("durable::send must be called from a workflow or a step; elsewhere, use Durable::send");
     let outgoing = Outgoing::new(&run.settings, id, topic, message, None);
-    let operation = Operation::call(OperationKind::Request, "send");
+    let operation = Operation::call_with(OperationKind::Request, "send", || {
+        serde_json::to_value((id, topic, &outgoing.as_ref().ok()?.payload)).ok()
+    });
     async move {
         match request::from_run(&run, operation, |asker| Outgoing::send(&outgoing, run.core(), asker)).await {
             Ok(()) => true,

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use serde::de::DeserializeOwned;
 
@@ -10,6 +10,7 @@ use crate::codec::{self, Codec, CodecError, Payload, Storable};
 use crate::engine::run::{Attempt, Run, Scope};
 use crate::error::Cause;
 use crate::model::limits::check_name;
+use crate::model::time::after;
 use crate::replay::{BranchId, Calling, Detail, Halt, Op, OperationKind, Outcome, State};
 
 /// An operation of a running workflow, from its call on.
@@ -23,18 +24,26 @@ pub(crate) struct Operation {
 impl Operation {
     /// Takes the next place in the calling branch. `None` outside a workflow, and inside a step.
     pub fn call(kind: OperationKind, name: impl Into<Cow<'static, str>>) -> Option<Self> {
-        Some(Self::in_scope(Scope::of_workflow()?, kind, name.into(), 0, None))
+        Self::call_with(kind, name, || None)
     }
 
-    pub fn in_scope(
-        Scope { run, branch, .. }: Scope,
+    /// Like [`call`](Self::call), for an operation that a retry can recognize by its `arguments`.
+    pub fn call_with(
         kind: OperationKind,
-        name: Cow<'static, str>,
-        version: u32,
-        input: Option<&serde_json::Value>,
-    ) -> Self {
-        let op = Op::new(&run.replay, Calling { branch, kind, name, version, input });
-        Self { called_at: run.now(), run, op, branch }
+        name: impl Into<Cow<'static, str>>,
+        arguments: impl FnOnce() -> Option<serde_json::Value>,
+    ) -> Option<Self> {
+        let Scope { run, branch, .. } = Scope::of_workflow()?;
+        let wanted = run.replay.journal().wants_inputs();
+        let input = wanted.then(arguments).flatten();
+        Some(Self::in_run(
+            run,
+            Calling { branch, kind, name: name.into(), version: 0, input: input.as_ref(), partial: false },
+        ))
+    }
+
+    pub fn in_run(run: Arc<Run>, call: Calling) -> Self {
+        Self { called_at: run.now(), branch: call.branch, op: Op::new(&run.replay, call), run }
     }
 
     /// Like [`call`](Self::call), with a name that the user computed. A bad one fails the run.
@@ -52,7 +61,7 @@ impl Operation {
 
     /// The scope of a body, in which everything is a plain function.
     pub fn body_scope(&self, number: u32) -> Scope {
-        let attempt = Attempt { token: self.op.token(), number, ..Attempt::default() };
+        let attempt = Attempt { token: self.op.identity(), number, ..Attempt::default() };
         Scope { run: self.run.clone(), branch: self.branch, attempt: Some(Arc::new(attempt)) }
     }
 
@@ -71,6 +80,16 @@ impl Operation {
         let detail = note.detail.clone().unwrap_or_default();
         self.op.submit(note);
         detail
+    }
+
+    /// Fixes at the call when a wait ends, so that no replay counts its time afresh.
+    pub fn begin_wait(&self, until: Option<SystemTime>) -> Option<SystemTime> {
+        if self.op.is_recorded() { None } else { self.begin(|note| note.until = until).until }
+    }
+
+    /// The time `timeout` after the call.
+    pub fn in_time(&self, timeout: Option<Duration>) -> Option<SystemTime> {
+        timeout.map(|timeout| after(self.called_at, timeout))
     }
 
     /// Ends the run as `ERROR`.

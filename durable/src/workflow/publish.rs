@@ -31,7 +31,10 @@ fn write(
     encoded: Result<Payload, CodecError>,
     append: bool,
 ) -> impl Future<Output = ()> + Send + use<> {
-    let (scope, operation, name) = (Scope::current(), Operation::call(OperationKind::Request, verb), name.to_owned());
+    // Setting a value again does no harm, and keeps it from being left at an older one.
+    let arguments = || serde_json::to_value((name, encoded.as_ref().ok().filter(|_| append)?)).ok();
+    let (scope, operation) = (Scope::current(), Operation::call_with(OperationKind::Request, verb, arguments));
+    let name = name.to_owned();
     async move {
         let Some(Scope { run, .. }) = scope else { return };
         let payload = check_name("published name", &name)

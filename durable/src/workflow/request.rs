@@ -49,7 +49,7 @@ where
     let Operation { run, op, .. } = &operation;
     if !op.is_recorded() {
         op.permit().await;
-        let asker = Asker { fence, once: Some(run.idempotency_key(op.token())) };
+        let asker = Asker { fence, once: Some(run.idempotency_key(op.identity())) };
         let answer = Box::pin(patiently(move || ask(asker.clone())));
         let answer = op.work(operation.body_scope(1).around(std::pin::pin!(answer))).await;
         operation.submit_value(answer).await;

@@ -3,6 +3,8 @@
 use std::pin::pin;
 use std::time::{Duration, SystemTime};
 
+use serde_json::json;
+
 use super::operation::Operation;
 use crate::codec::Storable;
 use crate::model::Waiting;
@@ -13,23 +15,29 @@ use crate::replay::{OperationKind, State};
 ///
 /// Outside a workflow, and inside a step, it is an ordinary sleep.
 pub fn sleep(duration: Duration) -> impl Future<Output = ()> + Send {
-    let operation = Operation::call(OperationKind::Sleep, "sleep");
+    let operation = Operation::call_with(OperationKind::Sleep, "sleep", || Some(json!({"for": duration})));
     let from = operation.as_ref().map_or_else(SystemTime::now, |operation| operation.called_at);
     wake_at(operation, after(from, duration))
 }
 
 /// Like [`sleep`], until a time by the database's clock.
 pub fn sleep_until(time: impl Into<SystemTime>) -> impl Future<Output = ()> + Send + 'static {
-    wake_at(Operation::call(OperationKind::Sleep, "sleep"), storable(time.into()))
+    let time = storable(time.into());
+    wake_at(Operation::call_with(OperationKind::Sleep, "sleep", || Some(json!({"until": time}))), time)
 }
 
-async fn wake_at(operation: Option<Operation>, until: SystemTime) {
+fn wake_at(operation: Option<Operation>, until: SystemTime) -> impl Future<Output = ()> + Send {
+    let noted = operation.as_ref().and_then(|operation| operation.begin_wait(Some(until)));
+    wait_for_time(operation, noted.unwrap_or(until))
+}
+
+async fn wait_for_time(operation: Option<Operation>, until: SystemTime) {
     let Some(operation) = operation else {
         return Box::pin(tokio::time::sleep(between(SystemTime::now(), until))).await;
     };
     if !operation.op.is_recorded() {
         operation.op.permit().await;
-        let until = operation.begin(|note| note.until = Some(until)).until.unwrap_or(until);
+
         Box::pin(operation.run.wait(&operation.op, Waiting::Sleep { until })).await;
         operation.op.submit(operation.outcome(State::Ok));
     }
@@ -71,6 +79,7 @@ where
 {
     let (interval, timeout) = (interval.max(Duration::from_millis(1)), timeout.into());
     let operation = Operation::call(OperationKind::Condition, "wait_until");
+    let until = operation.as_ref().and_then(|operation| operation.begin_wait(operation.in_time(timeout)));
     async move {
         let Some(operation) = operation else {
             let until = timeout.map(|timeout| after(SystemTime::now(), timeout));
@@ -82,10 +91,9 @@ where
                 }
             }
         };
-        let Operation { run, op, called_at, .. } = &operation;
+        let Operation { run, op, .. } = &operation;
         if !op.is_recorded() {
             op.permit().await;
-            let until = operation.begin(|note| note.until = timeout.map(|timeout| after(*called_at, timeout))).until;
             loop {
                 let answer = op.work(operation.body_scope(1).around(pin!(async { check().await }))).await;
                 match next_check(&answer, run.now(), interval, until) {

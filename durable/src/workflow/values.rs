@@ -12,7 +12,7 @@ fn recorded<T: Storable + Send>(
     name: &'static str,
     make: fn(Option<&Operation>) -> T,
 ) -> impl Future<Output = T> + Send {
-    let operation = Operation::call(OperationKind::Value, name);
+    let operation = Operation::call_with(OperationKind::Value, name, || Some(serde_json::Value::Null));
     async move {
         let Some(operation) = operation else { return make(None) };
         if !operation.op.is_recorded() {

@@ -146,13 +146,14 @@ impl Driver {
         }
     }
 
-    /// Ends replay. A retry or a re-run first stores which old results it has kept.
+    /// Ends replay. A re-run first stores which old results it has kept.
     pub async fn go_live(&mut self) -> Result<(), Leave> {
         let (run, fence) = (&self.run, self.run.facts.fence);
         let reuse = run.replay.journal().take_reuse();
-        if let Some(reuse) = reuse {
+        if let Some((reuse, source)) = reuse.zip(self.source) {
+            let markers = run.replay.journal().take_markers();
             let directives = run.replay.journal().directives.clone();
-            let adopt = || entries::adopt(&run.core().db, fence, self.source, &reuse.adopted, &directives);
+            let adopt = || entries::adopt(&run.core().db, fence, source, &reuse.adopted, &markers, &directives);
             match persist("keep the reused results", adopt).await {
                 Ok(true) => {}
                 // The old run has changed since it was read: begin again.
@@ -220,7 +221,7 @@ impl Driver {
         let (run, fence) = (self.run.clone(), self.run.facts.fence);
         let (working, parked, calls) = {
             let journal = run.replay.journal();
-            (journal.is_at_work(), journal.has_parked(), journal.calls())
+            (journal.is_at_work(), journal.has_parked() && journal.directives.destination.is_some(), journal.calls())
         };
         let at_rest = !working && !busy && self.write.is_none();
         if at_rest && self.is_winding_down() {
@@ -243,6 +244,9 @@ impl Driver {
             && waits.mailbox.has_caught_up_to(due)
         {
             waits.fire_next_timer().into_iter().for_each(Waker::wake);
+            return Ok(Some(Duration::ZERO));
+        }
+        if waits.next_timer().is_none_or(|due| due > now) && waits.mailbox.wake_deferred() {
             return Ok(Some(Duration::ZERO));
         }
         if self.read.is_none() && waits.mailbox.wants_reading() {

@@ -99,7 +99,7 @@ pub(in crate::engine) fn admit(
     #[cfg(feature = "testing")]
     let directives = crate::engine::rig::with_pins(&settings, directives);
     let mut journal = Journal::new(stored.current, directives, facts.generation, settings.limits.operations);
-    journal.skip_to(stored.superseded.last().map_or(0, |entry| entry.seq));
+    journal.recall(stored.superseded);
     if first && caller.is_none() {
         telemetry::dequeued(&settings, &facts);
     }
@@ -213,7 +213,8 @@ pub(super) fn verdict(run: &Run, returned: Result<Encoded, CodecError>) -> Verdi
     {
         return unstorable(error.to_string());
     }
-    let cause = error.map(|error| Box::new(run.replay.journal().blame(Cause { returned: true, ..Cause::new(error) })));
+    let cause =
+        error.map(|error| Box::new(run.replay.journal().blame.attach(Cause { returned: true, ..Cause::new(error) })));
     Verdict { status: if cause.is_some() { Status::Error } else { Status::Success }, output: payload, cause }
 }
 

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
-use std::task::Waker;
+use std::task::{Poll, Waker};
 use std::time::SystemTime;
 
 use super::Run;
@@ -28,6 +28,8 @@ pub(super) struct Mailbox {
     claims: HashMap<i64, u32>,
     read: Vec<i64>,
     listeners: HashMap<Topic, Vec<(OpId, Waker)>>,
+    /// Receives whose letters were sent after a timer that has yet to fire.
+    deferred: Vec<Waker>,
     subscribed: HashSet<String>,
     /// When the last complete read began.
     complete_at: Option<SystemTime>,
@@ -70,6 +72,19 @@ impl Mailbox {
             }
         }
         wakers
+    }
+
+    pub fn has_letters(&self, topic: &Topic) -> bool {
+        self.letters.contains_key(topic)
+    }
+
+    pub fn defer(&mut self, waker: &Waker) {
+        self.deferred.push(waker.clone());
+    }
+
+    /// Returns whether there were any.
+    pub fn wake_deferred(&mut self) -> bool {
+        self.deferred.drain(..).map(Waker::wake).count() > 0
     }
 
     pub fn listen(&mut self, topic: &Topic, op: OpId, waker: &Waker) {
@@ -156,11 +171,13 @@ impl Run {
         refused: &[i64],
     ) -> Option<(Claim, Payload)> {
         let until = waiting.until();
-        let look = |mailbox: &mut Mailbox| {
+        let look = |mailbox: &mut Mailbox, overdue: Option<SystemTime>| {
             let free = |letter: &&Letter| !mailbox.claims.contains_key(&letter.seq) && !refused.contains(&letter.seq);
-            let letter = mailbox.letters.get(topic)?.values().find(free)?;
-            let payload = letter.payload.clone().filter(|_| until.is_none_or(|until| letter.sent_at <= until))?;
-            Some((letter.seq, payload))
+            let oldest = mailbox.letters.get(topic).and_then(|letters| letters.values().find(free));
+            match oldest.filter(|letter| until.is_none_or(|until| letter.sent_at <= until)) {
+                Some(letter) if overdue.is_some_and(|due| due < letter.sent_at) => Poll::Pending,
+                letter => Poll::Ready(letter.and_then(|letter| Some((letter.seq, letter.payload.clone()?)))),
+            }
         };
         let (seq, payload) = self.wait_for(op, until, waiting, Some(topic), look).await?;
         Some((Claim::recorded(self, topic, seq), payload))
@@ -169,10 +186,12 @@ impl Run {
     /// Waits for word that the child `id` has ended. `None` means: go and look.
     pub async fn child_report(&self, op: &Op, id: &str) -> Option<Box<Seen>> {
         let topic = Topic::Child(id.to_owned());
-        let look = |mailbox: &mut Mailbox| {
-            // The letter stays, without its contents, for any other wait on the same child.
-            let mut letters = mailbox.letters.get_mut(&topic)?.last_entry()?;
-            Some(letters.get_mut().child.take())
+        let look = |mailbox: &mut Mailbox, overdue: Option<SystemTime>| {
+            match mailbox.letters.get_mut(&topic).and_then(|letters| letters.values_mut().next_back()) {
+                Some(letter) if overdue.is_some_and(|due| due < letter.sent_at) => Poll::Pending,
+                // The letter stays, without its contents, for any other wait on the same child.
+                letter => Poll::Ready(letter.map(|letter| letter.child.take())),
+            }
         };
         self.wait_for(op, None, Waiting::Child { id: id.to_owned() }, Some(&topic), look).await.flatten()
     }

@@ -21,7 +21,7 @@ pub(crate) async fn replay(
     input: Payload,
     entries: Vec<Entry>,
     directives: Directives,
-) -> Result<Option<Reuse>, String> {
+) -> Result<Option<Box<Reuse>>, String> {
     let mut journal = Journal::new(entries, directives, facts.generation, settings.limits.operations);
     journal.set_gate(false);
     let run = Run::new(facts, journal, settings, None, AbortHandle::new_pair().0);

@@ -70,30 +70,41 @@ impl Run {
 
     /// Waits until the time that `waiting` names.
     pub async fn wait(&self, op: &Op, waiting: Waiting) {
-        self.wait_for(op, waiting.until(), waiting, None, |_| None::<()>).await;
+        self.wait_for(op, waiting.until(), waiting, None, |_, _| Poll::Ready(None::<()>)).await;
     }
 
     /// Waits until it is time to look again for what `waiting` names.
     pub async fn poll_later(&self, op: &Op, waiting: Waiting, at: SystemTime) {
-        self.wait_for(op, Some(at), waiting, None, |_| None::<()>).await;
+        self.wait_for(op, Some(at), waiting, None, |_, _| Poll::Ready(None::<()>)).await;
     }
 
     /// Waits until `look` finds something under `topic`, or else `until`.
+    ///
+    /// `look` is told of the earliest timer that is due but has not fired, and is pending if that should go first.
     pub(super) async fn wait_for<T>(
         &self,
         op: &Op,
         until: Option<SystemTime>,
         waiting: Waiting,
         topic: Option<&Topic>,
-        mut look: impl FnMut(&mut Mailbox) -> Option<T>,
+        mut look: impl FnMut(&mut Mailbox, Option<SystemTime>) -> Poll<Option<T>>,
     ) -> Option<T> {
         let entered = Entered { run: self, op: op.id(), until, topic };
         self.waits().waiting.insert(entered.op, waiting);
-        let mut armed = false;
+        let (mut armed, mut first_poll) = (false, true);
         let body = poll_fn(|cx| {
             let mut waits = self.waits();
-            if let Some(found) = look(&mut waits.mailbox) {
-                return Poll::Ready(Some(found));
+            let overdue = waits.next_timer().filter(|&due| due <= self.now());
+            // A timer that races this wait may come later in the same poll.
+            let too_soon =
+                std::mem::take(&mut first_poll) && topic.is_some_and(|topic| waits.mailbox.has_letters(topic));
+            match if too_soon { Poll::Pending } else { look(&mut waits.mailbox, overdue) } {
+                Poll::Ready(Some(found)) => return Poll::Ready(Some(found)),
+                Poll::Ready(None) => {}
+                Poll::Pending => {
+                    waits.mailbox.defer(cx.waker());
+                    return Poll::Pending;
+                }
             }
             if let Some(timer) = entered.until.map(|until| (until, entered.op)) {
                 if armed && !waits.timers.contains_key(&timer) {

@@ -126,7 +126,8 @@ begin
                  order by key + 0
     loop
         return query select {s}.stop(child, 'CANCELLED',
-            json_build_object('error', json_build_object('message', format('its parent "%s" was stopped', r.id)))::text,
+            json_build_object('error', json_build_object('message', format('its parent "%s" was stopped', r.id)),
+                              'with_parent', true)::text,
             force);
     end loop;
 end $$;

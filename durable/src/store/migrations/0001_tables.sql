@@ -123,7 +123,8 @@ create table {s}.inbox (
     run_key         bigint not null,
     seq             bigint not null,
     sent_at         timestamptz not null default {s}.now(),
-    -- 0 message, 1 event (topic is name, chr(31), key), 2 child (topic is its id), 3 only kept for its key.
+    -- 0 message, 1 event (topic is name, chr(31), key), 2 child (topic is its id), 3 only kept for its key,
+    -- under its negated number so that reads pass it by.
     kind            smallint not null,
     codec           smallint,
     topic           text collate "C" not null,

@@ -16,7 +16,7 @@ use crate::engine::run::Scope;
 use crate::error::Cause;
 use crate::model::Waiting;
 use crate::registry::{Returns, StepDef};
-use crate::replay::{OperationKind, Origin, Outcome, State};
+use crate::replay::{Calling, OperationKind, Origin, Outcome, State};
 
 pub struct Step<R, T, E> {
     def: &'static StepDef,
@@ -49,11 +49,15 @@ impl<R, T, E> Step<R, T, E> {
             let recording = def.record_inputs || scope.run.settings.record_inputs;
             let compared_or_shown = || {
                 let journal = scope.run.replay.journal();
-                journal.is_reusing() || journal.directives.destination.is_some()
+                journal.wants_inputs() || journal.directives.destination.is_some()
             };
             let inputs = (recording || compared_or_shown()).then(|| Inputs::capture(recording, capture));
-            let input = inputs.as_ref().map(|inputs| &inputs.values);
-            let operation = Operation::in_scope(scope, OperationKind::Step, def.name.into(), def.version, input);
+            let (input, partial) =
+                (inputs.as_ref().map(|inputs| &inputs.values), inputs.as_ref().is_some_and(|inputs| inputs.partial));
+            let (kind, name, version) = (OperationKind::Step, def.name.into(), def.version);
+            let operation =
+                Operation::in_run(scope.run, Calling { branch: scope.branch, kind, name, version, input, partial });
+            let inputs = inputs.filter(|_| recording || operation.op.directed(def.name).1.is_some());
             let (failures, next_attempt_at) = operation.op.notes(|notes| {
                 (notes.len() as u32, notes.last().and_then(|note| note.outcome.detail(|note| note.until)))
             });

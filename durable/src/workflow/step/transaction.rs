@@ -62,7 +62,7 @@ impl<R, T, E> Step<R, T, E> {
             }
         };
         let op = operation.map(|operation| &operation.op);
-        let Ok(turn) = Self::io(op, core.transactions.clone().acquire_owned()).await else { return Connection(None) };
+        let turn = Self::io(op, core.transactions.take()).await;
         if let Some(op) = op {
             op.permit().await;
         }
