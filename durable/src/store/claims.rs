@@ -178,7 +178,7 @@ const CLAIM: &str = concat!(
      from unnest($4, $5, $6, $7, $8) u (key, epoch, slot, timeout, undoable),
           lateral (select key, started_at is null as first,
                           coalesce(deadline, {s}.now() + coalesce(timeout, u.timeout) * interval '1 microsecond') as deadline
-                   from {s}.runs where key = u.key and epoch = u.epoch and (lane || '') is not null
+                   from {s}.runs where key = u.key and epoch = u.epoch and coalesce(lane, '') <> ''
                    for no key update skip locked) held
      where r.key = held.key returning ",
     claimed_columns!(),

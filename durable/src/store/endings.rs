@@ -77,7 +77,7 @@ macro_rules! end_run {
 const FINISH: &str = concat!(
     end_run!(),
     " from unnest($1, $2, $3, $4, $5, $6, $7) u (key, owner, epoch, status, codec, output, failure),
-           lateral (select key from {s}.runs where key = u.key and epoch = u.epoch and owner + 0 = u.owner
+           lateral (select key from {s}.runs where key = u.key and epoch = u.epoch and coalesce(owner, 0) = u.owner
                     for no key update skip locked) held
       where r.key = held.key returning r.key"
 );
@@ -91,7 +91,7 @@ const FINISH_LINKED: &str = concat!(
                  handler_id, handler, handler_codec, handler_input, handler_trigger)
          cross join lateral (
              select id, tenant, app_version, traceparent, case when not detached then parent_key end as parent_key
-             from {s}.runs where key = u.key and epoch = u.epoch and owner + 0 = u.owner
+             from {s}.runs where key = u.key and epoch = u.epoch and coalesce(owner, 0) = u.owner
              for no key update skip locked) own
          left join lateral (
              select key, signals from {s}.runs where key = own.parent_key for no key update skip locked) parent on true
@@ -166,7 +166,7 @@ const PARK: &str = "
     from unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
          u (key, owner, epoch, status, wake_at, expires_at, heard, waiting, reason, stopping, failure, codec, output),
          lateral (select key, coalesce(signals > u.heard, false) as missed from {s}.runs
-                  where key = u.key and epoch = u.epoch and owner + 0 = u.owner for no key update skip locked) held
+                  where key = u.key and epoch = u.epoch and coalesce(owner, 0) = u.owner for no key update skip locked) held
     where r.key = held.key returning r.key";
 
 pub(super) fn park<'a>(runs: &[&'a Park]) -> Query<'a> {

@@ -23,7 +23,7 @@ macro_rules! append {
         concat!(
             "with held as materialized (
                  select array(select case when exists (
-                     select from {s}.runs r where r.key = f.key and r.epoch = f.epoch and r.owner + 0 = f.owner
+                     select from {s}.runs r where r.key = f.key and r.epoch = f.epoch and coalesce(r.owner, 0) = f.owner
                      for share skip locked) then f.key end
                  from unnest($1, $2, $3) f (key, owner, epoch)) as keys
              ), written as (
@@ -45,7 +45,7 @@ const APPEND_ONE: &str = concat!(
     "insert into {s}.entries (run_key, ",
     entry_columns!(),
     ") select key, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17
-     from {s}.runs where key = $1 and owner + 0 = $2 and epoch = $3 for share skip locked
+     from {s}.runs where key = $1 and coalesce(owner, 0) = $2 and epoch = $3 for share skip locked
      returning array[run_key]"
 );
 

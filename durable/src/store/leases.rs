@@ -134,7 +134,7 @@ pub(crate) async fn recovered_by(db: &Db, me: Incarnation, keys: Vec<i64>) -> St
     const SQL: &str = concat!(
         "select ",
         claimed_columns!(),
-        ", false as first from {s}.runs r where r.key = any ($2) and r.owner + 0 = $1 and exists (
+        ", false as first from {s}.runs r where r.key = any ($2) and coalesce(r.owner, 0) = $1 and exists (
             select from {s}.incidents where run_key = r.key and epoch = r.epoch - 1 and status = 'PENDING')"
     );
     Claimed::from_rows(&db.run(Query::new(SQL).bind(me.0).bind(keys)).await?)

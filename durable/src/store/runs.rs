@@ -202,7 +202,7 @@ pub(crate) async fn counters(db: &Db, keys: &[RunKey]) -> StoreResult<Vec<(RunKe
 }
 
 pub(crate) async fn is_held(db: &Db, fence: Fence) -> StoreResult<bool> {
-    const SQL: &str = "select 1 from {s}.runs where key = $1 and owner + 0 = $2 and epoch = $3";
+    const SQL: &str = "select 1 from {s}.runs where key = $1 and coalesce(owner, 0) = $2 and epoch = $3";
     Ok(!db.run(Query::new(SQL).fence(Some(fence))).await?.is_empty())
 }
 

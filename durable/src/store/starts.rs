@@ -121,7 +121,7 @@ const INSERT: &str = "
             generation),
          lateral (select case when owner is not null then {s}.now() end) t (started_at)
     where parent is null or exists (
-        select from {s}.runs p where p.key = u.parent and p.epoch = u.parent_epoch and p.owner + 0 = u.parent_owner
+        select from {s}.runs p where p.key = u.parent and p.epoch = u.parent_epoch and coalesce(p.owner, 0) = u.parent_owner
         for share skip locked)
     on conflict (id) do nothing
     returning id, key, deadline";

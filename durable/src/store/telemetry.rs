@@ -5,7 +5,7 @@ use crate::model::Fence;
 
 /// Gives a run that has no trace context one.
 pub(crate) async fn keep_trace(db: &Db, run: Fence, traceparent: &str) -> StoreResult<()> {
-    const SQL: &str = "update {s}.runs set traceparent = $4 where key = $1 and owner + 0 = $2 and epoch = $3";
+    const SQL: &str = "update {s}.runs set traceparent = $4 where key = $1 and coalesce(owner, 0) = $2 and epoch = $3";
     db.run(Query::new(SQL).fence(Some(run)).bind(traceparent)).await.map(drop)
 }
 

@@ -17,7 +17,7 @@ create function {s}.fence(run bigint, holder integer, held bigint) returns void 
 set search_path = pg_catalog set enable_seqscan = off as $$
 begin
     if run is not null then
-        perform from {s}.runs r where r.key = run and r.epoch = held and r.owner + 0 = holder for no key update;
+        perform from {s}.runs r where r.key = run and r.epoch = held and coalesce(r.owner, 0) = holder for no key update;
         if not found then
             raise sqlstate 'DU001' using message = 'the run has changed hands';
         end if;
@@ -156,9 +156,9 @@ begin
         if dedupe like 'b%' then
             return query update {s}.runs set input_codec = new_codec, input = new_input, wake_at = due,
                                              changed = {s}.xid()
-                         where workflow = new_workflow and dedupe_key = dedupe returning key, id, workflow;
+                         where dedupe_key = dedupe and workflow || '' = new_workflow returning key, id, workflow;
         else
-            return query select key, id, workflow from {s}.runs where workflow = new_workflow and dedupe_key = dedupe;
+            return query select key, id, workflow from {s}.runs where dedupe_key = dedupe and workflow || '' = new_workflow;
         end if;
         exit when found;
     end loop;

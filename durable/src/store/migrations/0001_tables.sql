@@ -79,13 +79,14 @@ create table {s}.runs (
         end) stored
 ) with (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 20000);
 
--- "key + 0" keeps the planner from ever walking the primary key instead, whatever the statistics say.
+-- The plans must not depend on statistics. "key + 0" here, and "coalesce(owner, 0)" in fences, each leave a query only
+-- the one index that it is meant to use.
 create index runs_lane on {s}.runs (lane, (key + 0)) where lane is not null;
 create index runs_changed on {s}.runs (changed) where lane is not null or slot > 0;
 create index runs_owner on {s}.runs (owner) where owner is not null;
 create index runs_wake on {s}.runs (wake_at) where wake_at is not null;
 create index runs_expiry on {s}.runs (expires_at) where expires_at is not null;
-create unique index runs_dedupe on {s}.runs (workflow, dedupe_key) where dedupe_key is not null;
+create unique index runs_dedupe on {s}.runs (dedupe_key, workflow) where dedupe_key is not null;
 create index runs_source on {s}.runs (source_key) where source_key is not null;
 create index runs_parent on {s}.runs (parent_key, (key + 0)) where parent_key is not null;
 create index runs_status on {s}.runs (status, (key + 0));
