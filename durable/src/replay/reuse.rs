@@ -115,14 +115,15 @@ impl Reuse {
         directives: &Directives,
     ) -> Option<Reason> {
         let old = record.first();
+        let is_pinned = old.kind == OperationKind::Step && directives.pin(path, &old.name, occurrence).is_some();
         if self.rules.failed.contains(&old.token) {
-            return Some(Reason::Failed);
+            return Some(if is_pinned { Reason::Pinned } else { Reason::Failed });
         }
 
         if old.kind.opens_branch() {
             return self.taint.reaches(old).then_some(Reason::Downstream);
         }
-        if old.kind == OperationKind::Step && directives.pin(path, &old.name, occurrence).is_some() {
+        if is_pinned {
             Some(Reason::Pinned)
         } else if self.rules.dirty.iter().any(|step| step.matches(path, &old.name, occurrence)) {
             Some(Reason::Dirty)
