@@ -30,8 +30,8 @@ use crate::errors::Errors;
 /// |---|---|---|
 /// | `name = "charge"` | the function's name | The name in the journal. Set it to the old name when you rename the function. |
 /// | `max_attempts = 3` | 1 | How often to try before the error is recorded. Owned arguments are cloned for each attempt. |
-/// | `backoff = "1s"` | | A fixed wait between attempts. |
-/// | `backoff(initial = "1s", factor = 2.0, max = "1m", jitter = 0.2)` | `"1s"`, 2, no cap, 0 | A wait that grows by `factor` up to `max`. `jitter`, from 0 to 1, is the share of it that is random. |
+/// | `backoff = "1s"` | 100 ms, doubling up to a minute, with jitter | A fixed wait between attempts. |
+/// | `backoff(initial = "1s", factor = 2.0, max = "1m", jitter = 0.2)` | `"1s"`, 2, no cap, 0 | A wait that grows by `factor` up to `max`. `jitter`, from 0 to 1, is the share of it that may be taken off at random. |
 /// | `retry_if = is_transient` | every error | A path or closure, `fn(&E) -> bool`, that says which errors deserve another attempt. |
 /// | `timeout = "60s"` | none | The limit on one attempt. |
 /// | `codec = "json"` or `"bincode"` | JSON if it is exact, else bincode | `"json"` never stores binary. `"bincode"` suits bulk data, and gives way to JSON for types that it cannot decode. |
@@ -72,10 +72,10 @@ pub fn step(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `name = "checkout"` | the function's name | The name that runs are stored under; it must be unique in the program. |
 /// | `max_recovery_attempts = 10` | 100 | How often a run is recovered after a crash before it is left alone. |
 /// | `timeout = "1h"` | none | How long a run may take. |
-/// | `expiry = "10m"` | none | How long a run may wait to be started. |
-/// | `resumable = false` | `true` | Whether a run that a crash interrupted is resumed. |
+/// | `expiry = "24h"` | the engine's | How long a run may stay suspended, waiting for a message or an event, before it ends as `TIMED_OUT`. |
+/// | `resumable = false` | `true` | With `false`, a run that a crash interrupted becomes `CRASHED` and is not resumed. |
 /// | `concurrency = 10` | unlimited | How many runs may be active at once. |
-/// | `strict` | off | Makes `concurrency` a strict limit. |
+/// | `strict` | off | A suspended run keeps its `concurrency` slot, which gives mutual exclusion. |
 /// | `on_error = alert` | none | A workflow that is started with a `durable::Failure` when a run fails. |
 /// | `codec = "json"` or `"bincode"` | JSON if it is exact, else bincode | How arguments and the result are stored; see [`macro@step`]. |
 /// | `cron = "0 9 * * MON-FRI"` | none | Runs on a schedule: five fields, or six with the seconds first. The function takes no arguments. |

@@ -6,9 +6,9 @@ use syn::visit_mut::VisitMut;
 use syn::{Block, ExprPath, Item, Macro, PatType, Receiver, ReceiverKind, Type};
 
 use super::step::conditions;
-use super::{Private, ends, output, parenthesized, variable};
+use super::{Private, ends, output, variable};
 use crate::parse::Step;
-use crate::tokens::{bare, replace, starts_with, starts_with_assignment};
+use crate::tokens::{bare, find, replace, starts_with, starts_with_assignment};
 
 pub fn attempts(step: &Step, state: &Ident) -> TokenStream {
     let (result, body) = (variable("__result"), body(step));
@@ -72,16 +72,13 @@ impl Passing {
         }
     }
 
-    /// If the argument cannot be cloned, the error is at `written`.
-    fn copy(self, argument: impl ToTokens, written: impl ToTokens) -> TokenStream {
+    /// Names the type where it can, so that an error about cloning is at the type.
+    fn copy(self, argument: impl ToTokens, ty: impl ToTokens) -> TokenStream {
         match self {
             Self::Shared => quote!(#argument),
             Self::Reborrowed => quote!(&mut *#argument),
-            Self::Cloned => {
-                let (first, last) = ends(written);
-                let argument = parenthesized(quote_spanned!(first=> &#argument), last);
-                quote_spanned!(first=> ::durable::__private::again #argument)
-            }
+            Self::Cloned if find(&ty, "impl").is_some() => quote!(#Private::again(&#argument)),
+            Self::Cloned => quote!(#Private::again::<#ty>(&#argument)),
         }
     }
 }
@@ -98,13 +95,16 @@ fn renamed_self(at: Span) -> Ident {
 fn copies(step: &Step) -> TokenStream {
     let this = step.function.sig.receiver().filter(|_| renames_self(step)).map(|receiver| {
         let (mutability, name) = (receiver.mutability, renamed_self(receiver.self_token.span));
-        let copy = Passing::of_receiver(receiver).copy(receiver.self_token, receiver.self_token);
+        let ty = match &receiver.kind {
+            ReceiverKind::Typed(_, ty) => ty.to_token_stream(),
+            _ => quote_spanned!(receiver.self_token.span=> Self),
+        };
+        let copy = Passing::of_receiver(receiver).copy(receiver.self_token, ty);
         quote!(let #mutability #name = #copy;)
     });
     let arguments = step.parameters.iter().map(|parameter| {
-        let (conditions, ident, PatType { pat, ty, .. }) =
-            (conditions(parameter), &parameter.ident, &parameter.written);
-        let copy = Passing::of(ty).copy(ident, pat);
+        let (conditions, ident, ty) = (conditions(parameter), &parameter.ident, &parameter.written.ty);
+        let copy = Passing::of(ty).copy(ident, ty);
         quote!(#conditions let #ident = #copy;)
     });
     quote!(#this #(#arguments)*)

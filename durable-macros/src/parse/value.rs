@@ -92,9 +92,10 @@ pub fn duration(meta: &Meta) -> Result<Duration> {
 /// A duration after which something is given up.
 pub fn limit(meta: &Meta) -> Result<Duration> {
     match duration(meta)? {
-        Duration::ZERO => {
-            Err(Error::new_spanned(assigned(meta), "nothing fits in no time; leave the option out for no limit"))
-        }
+        Duration::ZERO => Err(Error::new_spanned(
+            assigned(meta),
+            "a limit must be longer than zero; leave the option out for no limit",
+        )),
         limit => Ok(limit),
     }
 }
