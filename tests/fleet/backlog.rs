@@ -16,12 +16,17 @@ pub async fn orphans(fleet: &Fleet, runs: i64) {
     fleet.site.sql().await.execute(insert, &[&runs]).await.unwrap();
 }
 
-/// Waits for as long as runs keep succeeding.
-pub async fn all_succeed(fleet: &Fleet, runs: i64) {
-    let succeeded = async || fleet.site.count("select count(*) from runs where status = 'SUCCESS'").await;
-    for share in 1..=10 {
-        until("more runs have succeeded", async || succeeded().await >= runs * share / 10).await;
+/// Waits until `runs` runs have `status`, in stages, so that patience runs out only if progress stops.
+async fn all_become(fleet: &Fleet, status: &str, runs: i64) {
+    let (sql, count) = (fleet.site.sql().await, "select count(*) from runs where status = $1");
+    for tenths in 1..=10 {
+        let reached = async || sql.query_one(count, &[&status]).await.unwrap().get::<_, i64>(0) >= runs * tenths / 10;
+        until(&format!("more runs are {status}"), reached).await;
     }
+}
+
+pub async fn all_succeed(fleet: &Fleet, runs: i64) {
+    all_become(fleet, "SUCCESS", runs).await;
 }
 
 /// Where the system tells.
@@ -44,8 +49,7 @@ async fn a_backlog_is_shared_and_only_comes_into_memory_as_there_is_room() {
         fleet.read(|all| all.iter().filter(|effect| effect.what == "a" && effect.by == worker.name).count())
     };
 
-    let waiting = "select count(*) from runs where status = 'ENQUEUED'";
-    until("the rest is in line", async || fleet.site.count(waiting).await == runs - 2 * seats as i64).await;
+    all_become(&fleet, "ENQUEUED", runs - 2 * seats as i64).await;
     until("every seat is taken", async || fleet.total("a") >= 2 * seats).await;
     assert_eq!(workers.each_ref().map(share), [seats, seats]);
     println!("{runs} runs were taken over in {:.1?}", began.elapsed());
