@@ -155,7 +155,7 @@ impl Verdict {
             balances[from as usize] -= cents;
             balances[to as usize] += cents;
             let (lines, checkpoint) = (ledger.remove(id).unwrap_or_default(), checkpoints.get(&(id.clone(), 't')));
-            if !checkpoint.is_some_and(|(output, _)| lines == [output.as_str()]) {
+            if checkpoint.is_none_or(|(output, _)| lines != [output.as_str()]) {
                 self.note(ONCE, format!("{id}: {lines:?}"));
             }
         }
