@@ -72,7 +72,7 @@ impl<'a> Conditions<'a> {
         after.and(Some(Index::Created), "r.created_at < ?", filter.created_before)
     }
 
-    async fn is_narrow(self, db: &Db) -> StoreResult<bool> {
+    async fn match_few(self, db: &Db) -> StoreResult<bool> {
         let Self { text, mut query, .. } = self;
         query.sql = format!("select count(*) from (select from {{s}}.runs r where {text} limit {NARROW}) r").into();
         let rows = db.run_all(&[Query::new(WALK_AN_INDEX), query]).await?.pop().unwrap_or_default();
@@ -83,9 +83,9 @@ impl<'a> Conditions<'a> {
 async fn choose(db: &Db, filter: &Filter, statuses: &[Status]) -> StoreResult<Index> {
     let probe = |index| Conditions::new(index, Query::new(""));
     let has_times = filter.created_after.or(filter.created_before).is_some();
-    Ok(if filter.id_prefix.is_some() && probe(Index::Id).id(filter).is_narrow(db).await? {
+    Ok(if filter.id_prefix.is_some() && probe(Index::Id).id(filter).match_few(db).await? {
         Index::Id
-    } else if has_times && probe(Index::Created).created(filter).is_narrow(db).await? {
+    } else if has_times && probe(Index::Created).created(filter).match_few(db).await? {
         Index::Created
     } else if filter.parent.is_some() {
         Index::Parent
