@@ -4,6 +4,7 @@ mod changing;
 mod input;
 mod looking;
 mod manners;
+mod serving;
 mod upkeep;
 
 use std::process::Stdio;
