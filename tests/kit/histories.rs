@@ -32,12 +32,13 @@ async fn purchase(ending: String) -> durable::Result<()> {
     label().await?;
     assert!(!edit("panic late"), "a late bug");
     match &*ending {
-        "fail" => Err(durable::Error::msg("declined")),
+        "fail" => return Err(durable::Error::msg("declined")),
         "panic" => panic!("an old bug"),
-        "wait" => Ok(durable::sleep(HOUR).await),
-        _ if edit("append") => Ok(audit().await),
-        _ => Ok(()),
+        "wait" => durable::sleep(HOUR).await,
+        _ if edit("append") => audit().await,
+        _ => {}
     }
+    Ok(())
 }
 
 /// Runs that ended in every way, and one that has not ended.
