@@ -39,7 +39,7 @@ impl Durable {
     /// go on, its messages are kept, and its deadline does not move.
     pub async fn pause(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
         let id = id.as_ref();
-        let pause = async |asker: Asker| {
+        let pause = |asker: Asker| async move {
             let key = find(&self.core, id).await?.key;
             if !control::pause(&self.core.db, asker.fence, key).await? {
                 return Err(EngineError::conflict(format!("workflow {id:?} has ended, so it cannot be paused")));
@@ -48,7 +48,7 @@ impl Durable {
             self.core.announce_work();
             Ok(())
         };
-        request(Some(&self.core), "pause", |asker| pause(asker)).await
+        request(Some(&self.core), "pause", pause).await
     }
 
     /// Continues a run that is `PAUSED`, `CRASHED` or `MAX_RECOVERY_ATTEMPTS_EXCEEDED`, or whose executor has died.

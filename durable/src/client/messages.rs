@@ -57,8 +57,8 @@ impl Durable {
     /// Gives an event to every run that [waits](crate::wait_for_event) for this `name` and correlation `key`, and to
     /// every run that exists now and comes to wait for it later.
     pub async fn emit<P: Serialize + ?Sized>(&self, name: &str, key: &str, payload: &P) -> Result<(), EngineError> {
-        let payload = codec::encode_ref(payload).map_err(EngineError::invalid);
-        let emit = async |asker: Asker| {
+        let payload = &codec::encode_ref(payload).map_err(EngineError::invalid);
+        let emit = |asker: Asker| async move {
             check_name("event name", name)?;
             check_name("correlation key", key)?;
             let payload = payload.as_ref().map_err(Clone::clone)?;
@@ -68,7 +68,7 @@ impl Durable {
                 .announce_mail(&inbox::emit(&self.core.db, asker.fence, &topic, payload, asker.once.as_deref()).await?);
             Ok(())
         };
-        request(Some(&self.core), "emit", |asker| emit(asker)).await
+        request(Some(&self.core), "emit", emit).await
     }
 
     /// The value that the run `id` last [published](crate::publish) under `name`, if any.

@@ -146,7 +146,8 @@ impl Rerun {
         self.dirty.iter().try_for_each(|step| check_recorded(&graph, step, |_| true))?;
         // The old run may have ended before it came to these.
         for step in pins.iter().map(|pin| &pin.step).chain(self.destination.iter().map(|(step, _)| step)) {
-            let unreached = old.verdict.status != Status::Success && registry::check_step(step).is_ok();
+            let recorded = graph.nodes.iter().any(|node| node.record.first().name == step.name);
+            let unreached = !recorded && old.verdict.status != Status::Success && registry::check_step(step).is_ok();
             if !unreached {
                 check_recorded(&graph, step, |kind| kind == OperationKind::Step)?;
             }

@@ -33,6 +33,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
 
 fn broken(encoding: &str, before: &str) -> String {
     let line = before.split('\n').count();
-    let column = 1 + before.trim_start_matches('\u{feff}').chars().rev().take_while(|&character| character != '\n').count();
+    let column =
+        1 + before.trim_start_matches('\u{feff}').chars().rev().take_while(|&character| character != '\n').count();
     format!("it is not valid {encoding} at line {line} column {column}; save it as UTF-8")
 }

@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
 use super::Core;
+use crate::model::time::between;
 use crate::model::{Fence, Incarnation, RunKey};
 use crate::registry;
 use crate::store::leases::{self, Survey, Suspect};
@@ -18,6 +19,10 @@ const TICK: Duration = Duration::from_millis(150);
 
 /// How long a suspect has to take its lock again or renew its heartbeat: a dropped connection is no death.
 const GRACE: Duration = Duration::from_millis(900);
+
+/// The same for one that had been silent for `LONG_SILENCE` already: enough for one more try at reconnecting.
+const GRACE_AFTER_SILENCE: Duration = Duration::from_millis(290);
+const LONG_SILENCE: Duration = Duration::from_secs(3);
 
 /// The same after an outage, from which everyone has to reconnect at once.
 const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
@@ -277,9 +282,17 @@ impl Keeper {
         self.suspects = suspects.into_iter().map(since).collect();
 
         let after_outage = just_started || self.last_outage.is_some_and(|at| at.elapsed() < GRACE_AFTER_OUTAGE);
-        let grace = if after_outage { GRACE_AFTER_OUTAGE } else { GRACE };
-        let dead: Vec<Suspect> =
-            self.suspects.iter().filter(|(_, since)| asked >= **since + grace).map(|(s, _)| *s).collect();
+        let grace = |suspect: &Suspect| match between(suspect.heartbeat, now) {
+            _ if after_outage => GRACE_AFTER_OUTAGE,
+            silence if silence > LONG_SILENCE => GRACE_AFTER_SILENCE,
+            _ => GRACE,
+        };
+        let dead: Vec<Suspect> = self
+            .suspects
+            .iter()
+            .filter(|(suspect, since)| asked >= **since + grace(suspect))
+            .map(|(s, _)| *s)
+            .collect();
         for suspect in dead {
             if let Some(executor_id) = leases::declare_dead(&mut self.line, suspect).await? {
                 tracing::info!(executor_id, "an executor has died");

@@ -62,6 +62,12 @@ impl Residents {
         earlier.wait().await;
     }
 
+    /// Whether memory is better spent on runs at work than on those that may soon be woken.
+    pub fn is_crowded(&self) -> bool {
+        let free = self.free_seats();
+        free == 0 || self.capacity as usize - free > 256
+    }
+
     pub fn free_seats(&self) -> usize {
         self.seats.available_permits()
     }

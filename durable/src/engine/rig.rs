@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::run::Run;
-use super::run::drive::Written;
+
 use super::{Core, Settings};
-use crate::replay::{Directives, Entry, Pin};
+use crate::replay::{Directives, Entry, Pin, Write};
 use crate::store::writer::Refused;
 use crate::store::{StoreResult, persist, rig};
 
@@ -61,8 +61,8 @@ impl Rig {
     }
 
     /// After the fatal checkpoint, the run is dropped without having seen it, and goes the way of any recovery.
-    pub(super) async fn count(&self, run: &Run, written: Written) -> Result<Written, Refused> {
-        if !written.iter().filter_map(|(_, entry)| entry.as_ref()).any(|entry| self.blows(run, entry)) {
+    pub(super) async fn count(&self, run: &Run, written: Write) -> Result<Write, Refused> {
+        if !written.entries.iter().any(|entry| self.blows(run, entry)) {
             return Ok(written);
         }
         let core = run.core();

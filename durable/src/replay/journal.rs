@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
+use smallvec::SmallVec;
+
 use super::blame::Blame;
 use super::branches::{Branches, Place};
 use super::earlier::{self, Earlier};
@@ -36,12 +38,21 @@ pub(crate) enum Halt {
     ContinueAsNew(Payload),
 }
 
-/// An entry on its way to the database.
-pub(crate) struct Unwritten {
-    pub op: Option<OpId>,
-    pub entry: Entry,
-    /// It commits in a transaction of its own step's, so no other entry can share its write.
+/// The entries of one write, and whose they are.
+pub(crate) struct Write {
+    /// `None` for a patch marker.
+    pub ops: SmallVec<[Option<OpId>; 2]>,
+    pub entries: Vec<Entry>,
+    /// Its one entry commits in a transaction of its step's.
     pub alone: bool,
+}
+
+/// An entry on its way to the database.
+struct Unwritten {
+    op: Option<OpId>,
+    entry: Entry,
+    /// It commits in a transaction of its own step's, so no other entry can share its write.
+    alone: bool,
 }
 
 pub(super) struct Slot {
@@ -238,18 +249,21 @@ impl Journal {
 
     /// Numbers and hands over the next entries to write. The caller commits them before it asks again, so the stored
     /// journal is always a prefix of this one.
-    pub fn take_unwritten(&mut self, max_rows: usize, max_bytes: usize) -> Vec<Unwritten> {
-        let (mut taken, mut bytes) = (Vec::<Unwritten>::with_capacity(self.outbox.len().min(max_rows)), 0);
-        while self.live && taken.len() < max_rows && bytes < max_bytes && !taken.last().is_some_and(|last| last.alone) {
-            let Some(mut next) = self.outbox.pop_front_if(|next| taken.is_empty() || !next.alone) else { break };
+    pub fn take_unwritten(&mut self, max_rows: usize, max_bytes: usize) -> Option<Write> {
+        let alone = self.outbox.front().filter(|_| self.live)?.alone;
+        let most = if alone { 1 } else { self.outbox.len().min(max_rows) };
+        let (mut write, mut bytes) = (Write { ops: SmallVec::new(), entries: Vec::with_capacity(most), alone }, 0);
+        while write.entries.len() < most && bytes < max_bytes {
+            let Some(Unwritten { op, entry, .. }) = self.outbox.pop_front_if(|next| next.alone == alone) else { break };
             self.last_seq += 1;
-            next.entry.seq = self.last_seq;
-            bytes += next.entry.outcome.weight();
-            taken.push(next);
+            bytes += entry.outcome.weight();
+            write.ops.push(op);
+            write.entries.push(Entry { seq: self.last_seq, ..entry });
         }
-        taken
+        Some(write)
     }
 
+    #[cfg(test)]
     pub fn has_unwritten(&self) -> bool {
         self.live && !self.outbox.is_empty()
     }

@@ -24,7 +24,7 @@ pub(crate) use directives::{Destination, Directives, Pin, ReuseRules};
 pub(crate) use driver::{Replay, Turn};
 pub(crate) use entry::{Detail, Entry, Outcome, State};
 pub use entry::{OperationKind, Origin};
-pub(crate) use journal::{Calling, Halt, Journal, OpId, Unwritten};
+pub(crate) use journal::{Calling, Halt, Journal, OpId, Write};
 pub(crate) use op::{Op, Working};
 pub use reuse::Reason;
 pub(crate) use reuse::{Adopted, Reuse};

@@ -158,7 +158,8 @@ fn execute(program: &Program, mut journal: Vec<Entry>, directives: Directives, r
             Turn::Replayed => state.go_live(),
             Turn::Busy => {}
             Turn::Idle if state.has_unwritten() && (in_flight.is_empty() || rng.bool()) => {
-                for Unwritten { op, entry, .. } in state.take_unwritten(rng.usize(1..4), usize::MAX) {
+                let write = state.take_unwritten(rng.usize(1..4), usize::MAX).unwrap();
+                for (op, entry) in write.ops.into_iter().zip(write.entries) {
                     delivered_by.push(world.delivered.borrow().len());
                     journal.push(entry.clone());
                     op.and_then(|op| state.written(op, Some(entry))).into_iter().for_each(std::task::Waker::wake);

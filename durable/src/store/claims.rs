@@ -180,7 +180,7 @@ const CLAIM: &str = concat!(
                           coalesce(deadline, {s}.now() + coalesce(timeout, u.timeout) * interval '1 microsecond') as deadline
                    from {s}.runs where key = u.key and epoch = u.epoch and coalesce(lane, '') <> ''
                    for no key update skip locked) held
-     where r.key = held.key returning ",
+     where r.key between held.key and held.key returning ",
     claimed_columns!(),
     ", held.first"
 );
@@ -255,7 +255,7 @@ const RECOVER: &str = concat!(
          select key, epoch, 'PENDING', executor_id from held on conflict do nothing
      )
      update {s}.runs r set owner = $1, executor_id = $2, epoch = r.epoch + 1, recoveries = r.recoveries + 1
-     from held where r.key = held.key returning ",
+     from held where r.key between held.key and held.key returning ",
     claimed_columns!(),
     ", false as first"
 );

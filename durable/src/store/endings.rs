@@ -79,7 +79,7 @@ const FINISH: &str = concat!(
     " from unnest($1, $2, $3, $4, $5, $6, $7) u (key, owner, epoch, status, codec, output, failure),
            lateral (select key from {s}.runs where key = u.key and epoch = u.epoch and coalesce(owner, 0) = u.owner
                     for no key update skip locked) held
-      where r.key = held.key returning r.key"
+      where r.key between held.key and held.key returning r.key"
 );
 
 /// Also tells parents and starts error workflows. A run whose parent is locked is skipped like one that is itself.
@@ -109,7 +109,7 @@ const FINISH_LINKED: &str = concat!(
              expires_at = case when r.listening then r.deadline else r.expires_at end,
              changed = case when r.listening then {s}.xid() else r.changed end
          from (select parent, count(*) from held where parent is not null group by parent) news
-         where r.key = news.parent
+         where r.key between news.parent and news.parent
      ), handled as (
          insert into {s}.runs (id, workflow, input_codec, input, trigger, tenant, traceparent, status, handling, changed)
          select handler_id, handler, handler_codec, handler_input, handler_trigger, tenant, traceparent, 'ENQUEUED',
@@ -117,7 +117,7 @@ const FINISH_LINKED: &str = concat!(
          from held where handler is not null on conflict (id) do nothing
      ) ",
     end_run!(),
-    " from held u where r.key = u.key returning r.key"
+    " from held u where r.key between u.key and u.key returning r.key"
 );
 
 impl Finish {
@@ -167,7 +167,7 @@ const PARK: &str = "
          u (key, owner, epoch, status, wake_at, expires_at, heard, waiting, reason, stopping, failure, codec, output),
          lateral (select key, coalesce(signals > u.heard, false) as missed from {s}.runs
                   where key = u.key and epoch = u.epoch and coalesce(owner, 0) = u.owner for no key update skip locked) held
-    where r.key = held.key returning r.key";
+    where r.key between held.key and held.key returning r.key";
 
 pub(super) fn park<'a>(runs: &[&'a Park]) -> Query<'a> {
     let verdicts = || runs.iter().map(|run| run.stopping.as_ref());

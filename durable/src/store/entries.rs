@@ -18,6 +18,7 @@ macro_rules! entry_columns {
 
 /// `$1` to `$3` are the fences of the runs, and `$4` tells for each entry which of them it belongs to. One locked
 /// row of `held` covers all of a run's entries, so they are written all or none. Returns the keys written.
+/// In the select list, `unnest` streams its rows; in `from` it would first store each column.
 macro_rules! append {
     ($on_conflict:literal) => {
         concat!(
@@ -31,13 +32,36 @@ macro_rules! append {
             entry_columns!(),
             ") select (select keys from held)[run], ",
             entry_columns!(),
-            " from unnest($4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18) u (run, ",
+            " from (select unnest($4), unnest($5), unnest($6), unnest($7), unnest($8), unnest($9), unnest($10),
+                           unnest($11), unnest($12), unnest($13), unnest($14), unnest($15), unnest($16), unnest($17),
+                           unnest($18)) u (run, ",
             entry_columns!(),
             ") where (select keys from held)[run] is not null ",
             $on_conflict,
             ") select array_remove(keys, null) from held"
         )
     };
+}
+
+/// The same for what most batches are: one plain success of a step for each run.
+const APPEND_STEPS: &str = concat!(
+    "with written as (insert into {s}.entries (run_key, ",
+    entry_columns!(),
+    ") select key, seq, '', position, 0, name, token, after, 0, 0, 0, payload, null, started_at, ended_at
+     from (select unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8),
+                  unnest($9), unnest($10), unnest($11))
+          u (key, owner, epoch, seq, position, name, token, after, payload, started_at, ended_at),
+          lateral (select from {s}.runs r where r.key = u.key and r.epoch = u.epoch and coalesce(r.owner, 0) = u.owner
+                   for share skip locked) held
+     returning run_key)
+     select array_agg(run_key) from written"
+);
+
+fn is_plain_step(entries: &[Entry]) -> bool {
+    matches!(entries, [Entry { branch, kind: OperationKind::Step, outcome, .. }] if branch.is_empty()
+        && (outcome.state, outcome.origin) == (State::Ok, Origin::Ran)
+        && outcome.detail.is_none()
+        && outcome.payload.as_ref().is_some_and(|payload| payload.tag() == 0))
 }
 
 /// The same for a single entry, which is all that a lone run ever writes.
@@ -55,11 +79,29 @@ pub(super) fn append<'a>(runs: &[(Fence, &'a [Entry])], repeat: bool) -> Query<'
         return bind_entry(Query::new(APPEND_ONE).fence(Some(*fence)), entry);
     }
     let entries: Vec<&Entry> = runs.iter().flat_map(|(_, entries)| *entries).collect();
-    let owners = runs.iter().zip(1..).flat_map(|((_, entries), run)| std::iter::repeat_n(run, entries.len()));
-    Query::new(if repeat { append!("on conflict do nothing") } else { append!("") })
+    let plain = !repeat && runs.iter().all(|(_, entries)| is_plain_step(entries));
+    let sql = match (plain, repeat) {
+        (true, _) => APPEND_STEPS,
+        (_, true) => append!("on conflict do nothing"),
+        (_, false) => append!(""),
+    };
+    let query = Query::new(sql)
         .column(runs, |(fence, _)| fence.key.0)
         .column(runs, |(fence, _)| fence.owner.0)
-        .column(runs, |(fence, _)| fence.epoch.0)
+        .column(runs, |(fence, _)| fence.epoch.0);
+    if plain {
+        return query
+            .column(&entries, |entry| entry.seq)
+            .column(&entries, |entry| entry.position)
+            .column(&entries, |entry| &*entry.name)
+            .column(&entries, |entry| entry.token)
+            .column(&entries, |entry| entry.after)
+            .column(&entries, |entry| entry.outcome.payload.as_ref().map(Payload::bytes))
+            .column(&entries, |entry| entry.outcome.started_at)
+            .column(&entries, |entry| entry.outcome.ended_at);
+    }
+    let owners = runs.iter().zip(1..).flat_map(|((_, entries), run)| std::iter::repeat_n(run, entries.len()));
+    query
         .column(owners, |run: i32| run)
         .column(&entries, |entry| entry.seq)
         .column(&entries, |entry| &*entry.branch)

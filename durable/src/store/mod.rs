@@ -1,4 +1,7 @@
 //! All SQL, one file per subject.
+//!
+//! A prepared plan outlives the statistics that it was made with, so hot statements leave the planner no choice. An
+//! update joins `runs` with `key between k and k`: with `=`, a table that looks empty is read whole for each batch.
 
 pub(crate) mod claims;
 pub(crate) mod connect;

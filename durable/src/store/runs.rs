@@ -29,6 +29,8 @@ pub(crate) struct RunFacts {
     pub created_at: Option<SystemTime>,
     /// It counts against a limit.
     pub holds_slot: bool,
+    /// Its inbox was not empty when it was claimed.
+    pub has_mail: bool,
 }
 
 /// A run that this executor has just come to own.
@@ -92,7 +94,7 @@ impl Verdict {
 macro_rules! claimed_columns {
     () => {
         "r.key, r.owner, r.epoch, r.id, r.workflow, r.queue, r.tenant, r.trigger, r.generation, r.depth, r.handling,
-         case when not r.detached then r.parent_key end as reports_to, r.deadline, r.created_at, r.slot,
+         case when not r.detached then r.parent_key end as reports_to, r.deadline, r.created_at, r.slot, r.signals,
          r.input_codec, r.input, r.directives, r.source_key, r.traceparent, r.recoveries, r.undoable, r.stopping,
          r.failure, r.output_codec, r.output"
     };
@@ -129,6 +131,7 @@ impl Claimed {
             reports_to: row.try_get::<_, Option<i64>>("reports_to")?.map(RunKey),
             deadline: row.try_get("deadline")?,
             created_at: row.try_get("created_at")?,
+            has_mail: row.try_get::<_, i64>("signals")? > 0,
             holds_slot: row.try_get::<_, i16>("slot")? > 0,
         };
         Ok(Self {

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant, SystemTime};
 use futures_util::future::BoxFuture;
 use tracing::Span;
 
-use super::{Run, Scope};
+use super::{Run, Scope, commit};
 use crate::error::{Cause, Error, panic};
 use crate::model::RunKey;
 use crate::model::time::{after, between};
-use crate::replay::{Entry, Halt, OpId, Turn, Unwritten};
+use crate::replay::{Halt, OpId, Turn, Write};
 use crate::store::endings::Park;
 use crate::store::inbox::{self, Page};
 use crate::store::writer::{MAX_BYTES, MAX_ROWS, Refused};
@@ -39,15 +39,13 @@ pub(super) enum Leave {
     Lost,
 }
 
-pub(in crate::engine) type Written = Vec<(Option<OpId>, Option<Entry>)>;
-
 pub(super) struct Driver {
     pub run: Arc<Run>,
     pub span: Span,
     source: Option<RunKey>,
     expiry: Option<Duration>,
     pub deadline: Option<SystemTime>,
-    write: Option<BoxFuture<'static, Result<Written, Refused>>>,
+    write: Option<BoxFuture<'static, Result<Write, Refused>>>,
     read: Option<(SystemTime, BoxFuture<'static, StoreResult<Page>>)>,
     idle_since: Option<Instant>,
 }
@@ -188,19 +186,21 @@ impl Driver {
     }
 
     fn start_write(&mut self) {
-        if self.write.is_none() && self.run.replay.journal().has_unwritten() {
+        if self.write.is_none() {
             #[cfg(feature = "testing")]
             if let Some(rig) = self.run.settings.rig.clone().filter(|rig| rig.is_counting()) {
                 let (run, one) = (self.run.clone(), self.run.replay.journal().take_unwritten(1, MAX_BYTES));
-                self.write = Some(Box::pin(async move { rig.count(&run, write(run.clone(), one).await?).await }));
+                self.write = one.map(|one| {
+                    Box::pin(async move { rig.count(&run, commit::start(run.clone(), one).await?).await }) as _
+                });
                 return;
             }
             let unwritten = self.run.replay.journal().take_unwritten(MAX_ROWS, MAX_BYTES);
-            self.write = Some(Box::pin(write(self.run.clone(), unwritten)));
+            self.write = unwritten.map(|unwritten| commit::start(self.run.clone(), unwritten));
         }
     }
 
-    fn written<T>(&mut self, written: Result<Written, Refused>) -> Result<(), Exit<T>> {
+    fn written<T>(&mut self, written: Result<Write, Refused>) -> Result<(), Exit<T>> {
         let written = written.map_err(|refused| match refused {
             Refused::Fenced | Refused::ShutDown => Exit::Left(Leave::Lost),
             Refused::Rejected(error) => {
@@ -210,7 +210,12 @@ impl Driver {
         })?;
         *self.run.confirmed.lock() = Instant::now();
         let mut journal = self.run.replay.journal();
-        let wakers: Vec<Waker> = written.into_iter().filter_map(|(op, entry)| journal.written(op?, entry)).collect();
+        let mut entries = written.entries.into_iter();
+        let mut tell = |op: Option<OpId>| {
+            let entry = entries.next();
+            journal.written(op?, entry)
+        };
+        let wakers: Vec<Waker> = written.ops.into_iter().filter_map(&mut tell).collect();
         drop(journal);
         wakers.into_iter().for_each(Waker::wake);
         Ok(())
@@ -260,6 +265,9 @@ impl Driver {
         let listening = waits.mailbox.is_awaited();
         let to_suspension = match self.idle_since.filter(|_| open && self.read.is_none()) {
             None => None,
+            Some(since) if listening && run.core().residents.is_crowded() => {
+                Some((LINGER_PER_OPERATION * (calls - 1)).saturating_sub(since.elapsed()))
+            }
             Some(since) if listening => Some(linger.saturating_sub(since.elapsed())),
             Some(_) => to_timer.filter(|&to_timer| to_timer > linger).map(|_| Duration::ZERO),
         };
@@ -304,27 +312,5 @@ impl Driver {
         let wakers = self.run.waits().mailbox.file(page, began);
         wakers.into_iter().for_each(Waker::wake);
         Ok(())
-    }
-}
-
-async fn write(run: Arc<Run>, mut unwritten: Vec<Unwritten>) -> Result<Written, Refused> {
-    if let Some(alone) = unwritten.pop_if(|last| last.alone) {
-        return Box::pin(commit_transaction(&run, alone)).await;
-    }
-    let (ops, entries): (Vec<_>, Vec<_>) = unwritten.into_iter().map(|one| (one.op, one.entry)).unzip();
-    let entries = run.core().writer.append(run.facts.fence, entries).await?;
-    Ok(ops.into_iter().zip(entries.into_iter().map(Some)).collect())
-}
-
-async fn commit_transaction(run: &Run, Unwritten { op, entry, .. }: Unwritten) -> Result<Written, Refused> {
-    let transaction = op.and_then(|op| run.extras.lock().transactions.remove(&op));
-    let (connection, report) = transaction.ok_or(Refused::ShutDown)?;
-    match connection.commit(&run.core().db, run.facts.fence, &entry).await {
-        Ok(()) => Ok(vec![(op, Some(entry))]),
-        Err(error) if error.is_fenced() => Err(Refused::Fenced),
-        Err(error) => {
-            let _ = report.send(error);
-            Ok(vec![(op, None)])
-        }
     }
 }

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Poll, Waker};
 use std::time::SystemTime;
 
@@ -36,6 +37,10 @@ pub(super) struct Mailbox {
 }
 
 impl Mailbox {
+    pub fn new(has_mail: bool) -> Self {
+        Self { fresh: !has_mail, ..Self::default() }
+    }
+
     pub fn is_awaited(&self) -> bool {
         !self.listeners.is_empty()
     }
@@ -154,6 +159,7 @@ impl Drop for Claim {
 impl Run {
     /// There may be new inbox rows; up to number `latest`, if that is known.
     pub fn expect_mail(&self, latest: Option<i64>) {
+        self.has_mail.fetch_or(latest != Some(0), Ordering::SeqCst);
         if let Some(waits) = self.waits.lock().as_mut()
             && latest.is_none_or(|latest| latest > waits.mailbox.upto)
         {

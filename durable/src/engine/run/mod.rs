@@ -2,7 +2,8 @@
 
 #[cfg(feature = "testing")]
 pub(crate) mod audit;
-pub(super) mod drive;
+mod commit;
+mod drive;
 pub(super) mod execute;
 pub(super) mod finish;
 mod mailbox;
@@ -39,6 +40,8 @@ pub(crate) struct Run {
     core: Option<Arc<Core>>,
     waits: Mutex<Option<Box<Waits>>>,
     pub extras: Mutex<Extras>,
+    /// Its inbox may hold something. Until it does, a wait need not read it.
+    has_mail: AtomicBool,
     abort: AbortHandle,
     /// It is past its last poll, and is making its last write.
     leaving: AtomicBool,
@@ -67,6 +70,7 @@ impl Run {
         abort: AbortHandle,
     ) -> Arc<Self> {
         Arc::new(Self {
+            has_mail: AtomicBool::new(facts.has_mail),
             facts,
             replay: Replay::new(journal),
             settings,

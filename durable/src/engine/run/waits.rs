@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::atomic::Ordering;
 use std::task::{Poll, Waker};
 use std::time::SystemTime;
 
@@ -65,7 +66,11 @@ impl Drop for Entered<'_> {
 
 impl Run {
     pub(super) fn waits(&self) -> MappedMutexGuard<'_, Waits> {
-        MutexGuard::map(self.waits.lock(), |waits| &mut **waits.get_or_insert_default())
+        MutexGuard::map(self.waits.lock(), |waits| {
+            &mut **waits.get_or_insert_with(|| {
+                Box::new(Waits { mailbox: Mailbox::new(self.has_mail.load(Ordering::SeqCst)), ..Waits::default() })
+            })
+        })
     }
 
     /// Waits until the time that `waiting` names.

@@ -1,0 +1,34 @@
+//! Commits one write of a run.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::Run;
+use crate::replay::Write;
+use crate::store::writer::Refused;
+
+/// Gives `write` back once it is committed, or without its entry if its step's transaction was rolled back.
+pub(super) fn start(run: Arc<Run>, mut write: Write) -> BoxFuture<'static, Result<Write, Refused>> {
+    if write.alone {
+        return Box::pin(with_transaction(run, write));
+    }
+    Box::pin(async move {
+        write.entries = run.core().writer.append(run.facts.fence, write.entries).await?;
+        Ok(write)
+    })
+}
+
+async fn with_transaction(run: Arc<Run>, mut write: Write) -> Result<Write, Refused> {
+    let transaction = write.ops[0].and_then(|op| run.extras.lock().transactions.remove(&op));
+    let (connection, report) = transaction.ok_or(Refused::ShutDown)?;
+    match connection.commit(&run.core().db, run.facts.fence, &write.entries[0]).await {
+        Ok(()) => {}
+        Err(error) if error.is_fenced() => return Err(Refused::Fenced),
+        Err(error) => {
+            let _ = report.send(error);
+            write.entries.clear();
+        }
+    }
+    Ok(write)
+}
