@@ -20,7 +20,7 @@ mod library {
 
 #[tokio::test]
 async fn two_workflows_under_one_name_fail_the_launch_naming_both_places() {
-    let error = Site::new().await.builder().launch().await.err().expect("no launch").to_string();
+    let error = Site::new().await.builder().launch().await.expect_err("no launch").to_string();
     assert!(error.contains("\"checkout\""), "{error}");
     for line in [shop::LINE, library::LINE] {
         assert!(error.contains(&format!("{}:{line}", file!())), "{error}");

@@ -26,7 +26,7 @@ const BEGIN: &str = "begin isolation level read committed; set local search_path
     set local enable_seqscan = off; set local idle_in_transaction_session_timeout = 5000";
 
 /// The engine's loops reach every row by key, and a locked one is for the slow path to wait on.
-const LINE_SETTINGS: [&str; 11] = [
+const LINE_SETTINGS: [&str; 12] = [
     "search_path = pg_catalog",
     "jit = off",
     "enable_seqscan = off",
@@ -37,6 +37,8 @@ const LINE_SETTINGS: [&str; 11] = [
     "max_parallel_workers_per_gather = 0",
     "plan_cache_mode = force_generic_plan",
     "idle_in_transaction_session_timeout = 3000",
+    // Likewise for a frozen executor that has stopped reading a long answer.
+    "tcp_user_timeout = 10000",
     "lock_timeout = 250",
 ];
 

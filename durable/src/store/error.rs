@@ -117,6 +117,10 @@ impl Backoff {
         self.pause().await;
     }
 
+    pub fn tries(&self) -> u32 {
+        self.tries
+    }
+
     pub fn reset(&mut self) {
         self.tries = 0;
     }

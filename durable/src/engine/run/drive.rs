@@ -237,6 +237,9 @@ impl Driver {
         let to_deadline = self.deadline.map(|deadline| between(run.now(), deadline));
 
         let mut waits = run.waits.lock();
+        if let Some(waits) = waits.as_mut().filter(|_| !busy) {
+            waits.fired = None;
+        }
         let Some(waits) = waits.as_mut().filter(|waits| !waits.is_empty()) else {
             if at_rest && open && parked {
                 let reason = "the destination was not reached without the branches that are held back";
@@ -251,7 +254,7 @@ impl Driver {
             waits.fire_next_timer().into_iter().for_each(Waker::wake);
             return Ok(Some(Duration::ZERO));
         }
-        if waits.next_timer().is_none_or(|due| due > now) && waits.mailbox.wake_deferred() {
+        if waits.fired.or(waits.next_timer()).is_none_or(|due| due > now) && waits.mailbox.wake_deferred() {
             return Ok(Some(Duration::ZERO));
         }
         if self.read.is_none() && waits.mailbox.wants_reading() {

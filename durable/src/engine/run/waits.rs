@@ -22,6 +22,8 @@ const SHOWN: usize = 20;
 pub(super) struct Waits {
     waiting: BTreeMap<OpId, Waiting>,
     timers: BTreeMap<(SystemTime, OpId), Waker>,
+    /// The time of the timer that has fired, until the workflow has been polled.
+    pub fired: Option<SystemTime>,
     pub mailbox: Mailbox,
 }
 
@@ -35,7 +37,9 @@ impl Waits {
     }
 
     pub fn fire_next_timer(&mut self) -> Option<Waker> {
-        self.timers.pop_first().map(|(_, waker)| waker)
+        let ((at, _), waker) = self.timers.pop_first()?;
+        self.fired = Some(at);
+        Some(waker)
     }
 
     pub fn can_be_abandoned(&self) -> bool {
@@ -99,7 +103,7 @@ impl Run {
         let (mut armed, mut first_poll) = (false, true);
         let body = poll_fn(|cx| {
             let mut waits = self.waits();
-            let overdue = waits.next_timer().filter(|&due| due <= self.now());
+            let overdue = waits.fired.or(waits.next_timer()).filter(|&due| due <= self.now());
             // A timer that races this wait may come later in the same poll.
             let too_soon =
                 std::mem::take(&mut first_poll) && topic.is_some_and(|topic| waits.mailbox.has_letters(topic));

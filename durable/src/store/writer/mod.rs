@@ -25,6 +25,10 @@ pub(crate) const MAX_BYTES: usize = 2 << 20;
 /// While one lane waits for its commit to reach the disk, the other's statements execute.
 pub(crate) const LANES: usize = 2;
 
+/// How often a skipped write is simply sent again before anyone asks why: most often the other lane had its row, or
+/// its parent's.
+const QUIET_TRIES: u32 = 4;
+
 type Request = (Arc<Job>, oneshot::Sender<Answer>);
 
 pub(crate) struct Writer {
@@ -94,6 +98,10 @@ impl Writer {
             if let Answer::Created { key, deadline } = self.attempt(&job).await? {
                 break Started::Created { key, deadline };
             }
+            if run.parent.is_some() && backoff.tries() < QUIET_TRIES {
+                backoff.pause().await;
+                continue;
+            }
             let found = Box::pin(persist("look up a run", || runs::find(&self.db, &run.id)));
             if let Some(found) = found.await.map_err(Refused::Rejected)? {
                 break Started::Exists(found);
@@ -137,7 +145,7 @@ impl Writer {
 
     /// A skipped row was either locked, which passes, or has changed hands.
     async fn wait_for_row(&self, fence: Option<Fence>, backoff: &mut Backoff) -> Result<(), Refused> {
-        if let Some(fence) = fence {
+        if let Some(fence) = fence.filter(|_| backoff.tries() >= QUIET_TRIES) {
             let held = persist("check a run's owner", || runs::is_held(&self.db, fence)).await;
             if !held.map_err(Refused::Rejected)? {
                 return Err(Refused::Fenced);
