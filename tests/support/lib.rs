@@ -3,6 +3,8 @@
 pub mod bouncer;
 pub mod cluster;
 mod daemon;
+#[cfg(doctest)]
+mod manual;
 pub mod proxy;
 pub mod worker;
 

@@ -1,0 +1,32 @@
+//! Makes every Rust snippet of the README and the manual a doctest.
+
+#[doc = include_str!("../../README.md")]
+mod readme {}
+#[doc = include_str!("../../docs/concepts.md")]
+mod concepts {}
+#[doc = include_str!("../../docs/deploying.md")]
+mod deploying {}
+#[doc = include_str!("../../docs/determinism.md")]
+mod determinism {}
+#[doc = include_str!("../../docs/guarantees.md")]
+mod guarantees {}
+#[doc = include_str!("../../docs/http-api.md")]
+mod http_api {}
+#[doc = include_str!("../../docs/postgres.md")]
+mod postgres {}
+#[doc = include_str!("../../docs/queues.md")]
+mod queues {}
+#[doc = include_str!("../../docs/recovery.md")]
+mod recovery {}
+#[doc = include_str!("../../docs/reruns.md")]
+mod reruns {}
+#[doc = include_str!("../../docs/retention.md")]
+mod retention {}
+#[doc = include_str!("../../docs/schedules.md")]
+mod schedules {}
+#[doc = include_str!("../../docs/telemetry.md")]
+mod telemetry {}
+#[doc = include_str!("../../docs/testing.md")]
+mod testing {}
+#[doc = include_str!("../../docs/waiting.md")]
+mod waiting {}
