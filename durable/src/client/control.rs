@@ -4,9 +4,9 @@ use serde_json::Value;
 
 use super::find;
 use crate::engine::{Durable, recovery};
-use crate::error::{Cause, EngineError};
-use crate::model::Status;
+use crate::error::EngineError;
 use crate::model::limits::check_id;
+use crate::model::{Cause, Status};
 use crate::store::control::{self, Under};
 use crate::workflow::Handle;
 use crate::workflow::request::{Asker, request};

@@ -9,9 +9,9 @@ use tokio::sync::{Mutex, Notify};
 
 use super::Core;
 use super::run::{execute, finish};
-use crate::error::{Cause, EngineError};
+use crate::error::EngineError;
 use crate::model::time::between;
-use crate::model::{Fence, Incarnation, RunKey, Status};
+use crate::model::{Cause, Fence, Incarnation, RunKey, Status};
 use crate::registry::{self, NOT_REGISTERED, Resolved};
 use crate::store::endings::{self, Park};
 use crate::store::runs::{Claimed, ClaimedRow, Verdict};

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use super::clock::Clock;
 use super::{Observer, Recovery};
-use crate::error::{EngineError, Failure};
-use crate::model::Retention;
+use crate::error::EngineError;
 use crate::model::limits::{Limits, PAYLOAD_CEILING, check_name};
+use crate::model::{Failure, Retention};
 use crate::registry::Invocation;
 use crate::store::starts::Labels;
 

@@ -1,11 +1,13 @@
 //! Small types that every layer shares.
 
 pub(crate) mod cron;
+mod failure;
 mod filter;
 pub(crate) mod limits;
 mod overview;
 mod queue;
 mod retention;
+mod run_error;
 pub(crate) mod schedule;
 mod status;
 mod summary;
@@ -13,10 +15,13 @@ pub(crate) mod time;
 mod trigger;
 mod waiting;
 
+pub(crate) use failure::Cause;
+pub use failure::{FailedCompensation, Failure};
 pub use filter::Filter;
 pub use overview::{ExecutorInfo, QueueInfo, StatusCount, WorkflowInfo};
 pub use queue::Queue;
 pub use retention::{PruneReport, Retention};
+pub use run_error::RunError;
 pub use schedule::{Missed, Overlap, ScheduleInfo};
 pub use status::Status;
 pub use summary::{Incident, RunSummary, StoredMessage, Stranded};

@@ -5,9 +5,8 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::time::rfc3339;
-use super::{Status, Trigger, Waiting};
+use super::{Failure, Status, Trigger, Waiting};
 use crate::codec::Payload;
-use crate::error::Failure;
 
 /// A run, without its payloads and operations.
 #[derive(Clone, Debug, Serialize, Deserialize)]

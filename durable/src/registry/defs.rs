@@ -8,7 +8,8 @@ use futures_util::future::BoxFuture;
 
 use super::Encoded;
 use crate::codec::{Codec, CodecError, Payload};
-use crate::error::{EngineError, Error, Failure};
+use crate::error::{EngineError, Error};
+use crate::model::Failure;
 
 pub type Instance = Arc<dyn Any + Send + Sync>;
 pub type WorkflowFuture = BoxFuture<'static, Result<Encoded, CodecError>>;

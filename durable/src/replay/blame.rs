@@ -4,7 +4,8 @@ use std::borrow::Cow;
 use std::collections::VecDeque;
 
 use super::Entry;
-use crate::error::{Cause, Error};
+use crate::error::Error;
+use crate::model::Cause;
 
 /// How many of the latest errors are remembered.
 const KEPT: usize = 256;

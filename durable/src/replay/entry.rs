@@ -7,7 +7,8 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::Payload;
-use crate::error::{EngineError, Error, Failure};
+use crate::error::{EngineError, Error};
+use crate::model::Failure;
 use crate::model::limits::Limits;
 use crate::model::time::rfc3339;
 

@@ -13,7 +13,7 @@ use super::earlier::{self, Earlier};
 use super::record::Record;
 use super::{BranchId, Directives, Entry, OperationKind, Outcome, Reuse, State};
 use crate::codec::Payload;
-use crate::error::Cause;
+use crate::model::Cause;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct OpId(u32);

@@ -5,8 +5,7 @@ use super::query::{Columns, json, keys};
 use super::runs::Verdict;
 use super::{Db, Open, Query, StoreResult};
 use crate::codec::Payload;
-use crate::error::Cause;
-use crate::model::{Fence, RunKey, Status};
+use crate::model::{Cause, Fence, RunKey, Status};
 use crate::replay::Directives;
 
 /// Makes the rest of its transaction depend on `fence`, if there is one.

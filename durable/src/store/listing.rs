@@ -9,8 +9,7 @@ use super::query::Columns;
 use super::runs::Verdict;
 use super::{Db, Query, StoreResult};
 use crate::codec::Payload;
-use crate::error::Cause;
-use crate::model::{Incident, RunSummary, Status, StoredMessage, Stranded};
+use crate::model::{Cause, Incident, RunSummary, Status, StoredMessage, Stranded};
 
 macro_rules! summary_columns {
     () => {

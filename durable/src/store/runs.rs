@@ -7,8 +7,7 @@ use tokio_postgres::Row;
 use super::query::Columns;
 use super::{Db, Query, StoreError, StoreResult};
 use crate::codec::Payload;
-use crate::error::{Cause, Failure};
-use crate::model::{Epoch, Fence, Incarnation, RunKey, Status, Trigger};
+use crate::model::{Cause, Epoch, Failure, Fence, Incarnation, RunKey, Status, Trigger};
 use crate::replay::Directives;
 
 /// What stays the same while an executor holds a run.

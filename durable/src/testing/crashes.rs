@@ -4,7 +4,7 @@ use std::fmt::{self, Debug};
 
 use super::TestEngine;
 use crate::engine::rig::Fuse;
-use crate::error::RunError;
+use crate::model::RunError;
 use crate::replay::State;
 use crate::workflow::Call;
 

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::Call;
 use crate::engine::run::Scope;
-use crate::error::Cause;
+use crate::model::Cause;
 use crate::model::limits::check_name;
 use crate::registry::{ToolError, prepare_tool};
 use crate::replay::{Halt, State};

@@ -97,7 +97,7 @@ async fn take_message(
                 match op.work(subscribe).await {
                     Ok(()) => run.note_subscription(event),
                     Err(error) if error.is_fenced() => run.abandon().await,
-                    Err(error) => operation.fail(crate::error::Cause::msg(error.to_string())).await,
+                    Err(error) => operation.fail(crate::model::Cause::msg(error.to_string())).await,
                 }
             }
             let (name, key) = event.split_once('\u{1f}').unwrap_or_default();

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 
 use crate::codec::{self, Codec, CodecError, Payload, Storable};
 use crate::engine::run::{Attempt, Run, Scope};
-use crate::error::Cause;
+use crate::model::Cause;
 use crate::model::limits::check_name;
 use crate::model::time::after;
 use crate::replay::{BranchId, Calling, Detail, Halt, Op, OperationKind, Outcome, State};

@@ -6,8 +6,8 @@ use super::operation::Operation;
 use crate::codec::Storable;
 use crate::engine::Core;
 use crate::engine::run::{Run, Scope};
-use crate::error::{Cause, EngineError, ErrorKind};
-use crate::model::Fence;
+use crate::error::{EngineError, ErrorKind};
+use crate::model::{Cause, Fence};
 use crate::replay::{Halt, OperationKind};
 use crate::store::Backoff;
 

@@ -10,9 +10,9 @@ use futures_util::future::BoxFuture;
 use tracing::Span;
 
 use super::{Run, Scope, commit};
-use crate::error::{Cause, Error, panic};
-use crate::model::RunKey;
+use crate::error::{Error, panic};
 use crate::model::time::{after, between};
+use crate::model::{Cause, RunKey};
 use crate::replay::{Halt, OpId, Turn, Write};
 use crate::store::endings::Park;
 use crate::store::inbox::{self, Page};

@@ -33,8 +33,8 @@ use self::observer::observe;
 pub use self::observer::{Observer, RunEvent, StepEvent};
 pub(crate) use self::otel::traceparent;
 use super::{Core, Settings};
-use crate::error::{Error, Failure};
-use crate::model::{Fence, Status};
+use crate::error::Error;
+use crate::model::{Failure, Fence, Status};
 use crate::store::runs::{RunFacts, Verdict};
 
 /// The span from which a run was started, when it executes at once and in the same process.

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use crate::engine::Settings;
-use crate::error::{Error, Failure, panic};
-use crate::model::Status;
+use crate::error::{Error, panic};
+use crate::model::{Failure, Status};
 use crate::store::runs::RunFacts;
 
 /// Hooks around real executions; replay calls none of them.

@@ -13,8 +13,7 @@ pub use self::transaction::keep_open;
 use super::operation::Operation;
 use crate::codec::Payload;
 use crate::engine::run::Scope;
-use crate::error::Cause;
-use crate::model::Waiting;
+use crate::model::{Cause, Waiting};
 use crate::registry::{Returns, StepDef};
 use crate::replay::{Calling, OperationKind, Origin, Outcome, State};
 

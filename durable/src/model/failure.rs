@@ -4,8 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::Error;
-use crate::model::Status;
+use super::Status;
+use crate::error::Error;
 
 /// How and why a run ended without success. An `on_error` workflow takes one as its argument.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

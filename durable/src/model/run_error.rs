@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use super::{EngineError, Error, Failure};
-use crate::model::Status;
+use super::{Failure, Status};
+use crate::error::{EngineError, Error};
 
 /// Why a call gave no value. `E` is the workflow's own error type.
 #[derive(Debug)]
