@@ -13,4 +13,4 @@ pub use crate::registry::{
 };
 pub use crate::workflow::step::{Inputs, Repeatable, Step, again, keep_open};
 pub use crate::workflow::{call, erase};
-pub use crate::{__capture as capture, __returns as returns};
+pub use crate::{__capture as capture, __identify as identify, __returns as returns};

@@ -261,3 +261,90 @@ async fn a_retry_restarts_the_timer_that_raced_the_failure_and_leaves_a_child_ca
     assert_eq!(soon(raced().id("r").on(&engine)).await.unwrap().as_deref(), Some("fetchloser"));
     assert_eq!(engine.status("loser").await.unwrap(), Status::Cancelled);
 }
+
+struct Desk(&'static str);
+
+impl Desk {
+    #[step]
+    async fn tell(&self, whom: &str) -> durable::Result<String> {
+        act(&format!("{} tells {whom}", self.0)).await
+    }
+}
+
+#[workflow]
+async fn two_desks() -> durable::Result<String> {
+    let charged = act("charge").await;
+    let desk = if charged.is_ok() { Desk("sales") } else { Desk("support") };
+    let told = desk.tell("the customer").await?;
+    charged.and(Ok(told))
+}
+
+#[tokio::test]
+async fn a_call_on_another_receiver_does_not_get_the_error_paths_result() {
+    let site = Site::new().await;
+    let engine = site.engine().await;
+    site.probe.set("fail charge");
+    soon(two_desks().id("d").on(&engine)).await.unwrap_err();
+    site.probe.clear("fail charge");
+    engine.retry("d").await.unwrap();
+    assert_eq!(soon(two_desks().id("d").on(&engine)).await.unwrap(), "sales tells the customer");
+}
+
+#[workflow]
+async fn take_turns() -> durable::Result<(String, String)> {
+    let lock = tokio::sync::Mutex::new(());
+    let turn = async |name: &str| {
+        let _turn = lock.lock().await;
+        act(name).await
+    };
+    let (a, b) = tokio::join!(durable::branch("a", turn("a")), durable::branch("b", turn("b")));
+    Ok((a?, b?))
+}
+
+#[tokio::test]
+async fn a_retry_copes_with_a_branch_that_waited_for_the_failed_one() {
+    let site = Site::new().await;
+    let engine = site.engine().await;
+    site.probe.set("fail a");
+    soon(take_turns().id("t").on(&engine)).await.unwrap_err();
+    site.probe.clear("fail a");
+    engine.retry("t").await.unwrap();
+    assert_eq!(soon(engine.handle::<()>("t").settled()).await.unwrap(), Status::Success);
+    assert_eq!(site.probe.effects(), ["a", "b", "a"]);
+}
+
+#[workflow]
+async fn part(name: String) -> durable::Result<String> {
+    act(&name).await
+}
+
+#[workflow]
+async fn refund() -> durable::Result<String> {
+    act("refund").await
+}
+
+#[workflow]
+async fn assemble() -> durable::Result<()> {
+    let handles = [part("x".into()).id("x").start().await?, part("y".into()).id("y").start().await?];
+    for handle in handles {
+        if let Err(error) = handle.result().await {
+            let _ = refund().id("refund").await;
+            return Err(error.into());
+        }
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn one_retry_revives_every_failed_child_but_not_one_that_only_answered_the_failure() {
+    let site = Site::new().await;
+    let engine = site.engine().await;
+    let failures = ["fail x", "fail y", "fail refund"];
+    failures.into_iter().for_each(|flag| site.probe.set(flag));
+    soon(assemble().id("a").on(&engine)).await.unwrap_err();
+    reaches(&engine, "y", Status::Error).await;
+    failures.into_iter().for_each(|flag| site.probe.clear(flag));
+    engine.retry("a").await.unwrap();
+    soon(assemble().id("a").on(&engine)).await.unwrap();
+    assert_eq!((engine.status("refund").await.unwrap(), site.probe.count("refund")), (Status::Error, 1));
+}

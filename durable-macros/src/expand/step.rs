@@ -106,5 +106,12 @@ fn inputs(step: &Step) -> TokenStream {
             quote!(#conditions #inputs.add(#label, #Private::capture!(#ident));)
         }
     });
-    quote!(|#inputs: &mut #Private::Inputs| { #(#statements)* })
+    let receiver = step.function.sig.receiver().map(|receiver| {
+        let this = receiver.self_token;
+        match receiver.kind {
+            syn::ReceiverKind::Reference(..) => quote!(#inputs.receiver(#Private::identify!(*#this));),
+            _ => quote!(#inputs.receiver(#Private::identify!(#this));),
+        }
+    });
+    quote!(|#inputs: &mut #Private::Inputs| { #receiver #(#statements)* })
 }

@@ -14,7 +14,7 @@ use crate::model::limits::{check_id, check_name};
 use crate::store::inbox::{self, event_topic};
 use crate::store::{persist, published};
 use crate::workflow::Outgoing;
-use crate::workflow::request::{Asker, request};
+use crate::workflow::request::{Asker, request, request_with};
 
 impl Durable {
     /// Sends a message to the run `id`, for its [`recv`](crate::recv) on `topic`. It is kept until received.
@@ -25,7 +25,13 @@ impl Durable {
         message: &M,
     ) -> Result<(), EngineError> {
         let outgoing = Outgoing::new(&self.core.settings, id.as_ref(), topic, message, None);
-        request(Some(&self.core), "send", |asker| Outgoing::send(&outgoing, &self.core, asker)).await
+        request_with(
+            Some(&self.core),
+            "send",
+            || Outgoing::arguments(&outgoing),
+            |asker| Outgoing::send(&outgoing, &self.core, asker),
+        )
+        .await
     }
 
     /// Like [`send`](Self::send), but does nothing if the run has had a message with this `idempotency_key`.
@@ -37,7 +43,13 @@ impl Durable {
         idempotency_key: &str,
     ) -> Result<(), EngineError> {
         let outgoing = Outgoing::new(&self.core.settings, id.as_ref(), topic, message, Some(idempotency_key));
-        request(Some(&self.core), "send", |asker| Outgoing::send(&outgoing, &self.core, asker)).await
+        request_with(
+            Some(&self.core),
+            "send",
+            || Outgoing::arguments(&outgoing),
+            |asker| Outgoing::send(&outgoing, &self.core, asker),
+        )
+        .await
     }
 
     /// Like [`send`](Self::send), in your own transaction on the engine's database: the message exists if and only if
@@ -68,7 +80,8 @@ impl Durable {
                 .announce_mail(&inbox::emit(&self.core.db, asker.fence, &topic, payload, asker.once.as_deref()).await?);
             Ok(())
         };
-        request(Some(&self.core), "emit", emit).await
+        request_with(Some(&self.core), "emit", || serde_json::to_value((name, key, payload.as_ref().ok()?)).ok(), emit)
+            .await
     }
 
     /// The value that the run `id` last [published](crate::publish) under `name`, if any.

@@ -153,7 +153,9 @@ impl Rerun {
             }
         }
         let reuse = ReuseRules {
-            failed: graph.failed(old.verdict.cause.and_then(|cause| cause.token), old.verdict.status == Status::Error),
+            failed: graph.with_starts(
+                graph.failed(old.verdict.cause.and_then(|cause| cause.token), old.verdict.status == Status::Error),
+            ),
             dirty: self.dirty.clone(),
             new_input: !same_input(&input, &old.input),
             compensated: graph.has_compensated(),

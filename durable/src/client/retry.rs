@@ -10,8 +10,8 @@ use crate::engine::{Core, Durable};
 use crate::error::EngineError;
 use crate::model::limits::{check_id, check_name};
 use crate::model::{Fence, Filter, Status};
+use crate::replay::OperationKind;
 use crate::replay::graph::Graph;
-use crate::replay::{OperationKind, State};
 use crate::store::control::{self, Past, Under};
 use crate::store::entries;
 use crate::workflow::request::request;
@@ -153,11 +153,10 @@ async fn retry(core: &Core, by: Option<Fence>, id: &str, version: Option<&str>) 
     let mut runs = vec![root];
     while let Some(Past { key, verdict, directives, journal, .. }) = runs.pop() {
         let graph = Graph::new(journal.current);
-        let failed = graph.failed(verdict.cause.and_then(|cause| cause.token), verdict.status == Status::Error);
-        let cut = graph.cut(&failed);
-        let errors = cut.iter().filter(|entry| entry.outcome.state == State::Err);
-        let named = errors.filter_map(|entry| entry.outcome.detail(|detail| detail.child.as_deref())).collect();
-        for child in &control::failed_children(&transaction, key, named).await? {
+        let blamed = verdict.cause.and_then(|cause| cause.token);
+        let failed = graph.failed(blamed, verdict.status == Status::Error);
+        let (cut, named) = (graph.cut(&failed), graph.children_to_revive(&failed, blamed));
+        for child in &control::failed_children(&transaction, key, &named).await? {
             let Some(child) = control::lock(&transaction, None, child).await? else { continue };
             if !child.verdict.status.is_finished() {
                 return Err(EngineError::conflict(format!(

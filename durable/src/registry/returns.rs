@@ -262,6 +262,24 @@ pub mod probes {
     });
     probe!(DescribeName<E> for Probe<E>, fn describe() -> fn(&E) -> Error { |_| Error::msg(std::any::type_name::<E>()) });
 
+    pub trait IdentifyConfigured<A> {
+        fn identify<'a>(&self, this: &'a A) -> Option<&'a str>;
+    }
+
+    impl<A: crate::registry::Configured> IdentifyConfigured<A> for &Probe<A> {
+        fn identify<'a>(&self, this: &'a A) -> Option<&'a str> {
+            Some(this.config_name())
+        }
+    }
+
+    pub trait IdentifyStateless<A: ?Sized> {
+        fn identify(&self, this: &A) -> Option<&'static str> {
+            (size_of_val(this) == 0).then_some("")
+        }
+    }
+
+    impl<A: ?Sized> IdentifyStateless<A> for Probe<A> {}
+
     probe!(CaptureJson<A> for &Probe<A> where [A: Serialize], fn capture() -> fn(&A) -> Option<serde_json::Value> {
         |argument| crate::codec::encode_ref(argument).ok()?.to_json()
     });
@@ -288,5 +306,16 @@ macro_rules! __capture {
         #[allow(unused_imports)]
         use $crate::__private::probes::*;
         (&&$crate::__private::Probe::of(&$argument)).capture()(&$argument)
+    }};
+}
+
+/// What tells a step's `self` from other values of its type, if anything does.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __identify {
+    ($this:expr) => {{
+        #[allow(unused_imports)]
+        use $crate::__private::probes::*;
+        (&&$crate::__private::Probe::of(&$this)).identify(&$this)
     }};
 }

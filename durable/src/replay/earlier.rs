@@ -4,6 +4,7 @@
 //! calls may shift or differ, so they are recognized by their arguments: every call made after an error records a
 //! digest of them. A call that is recognized keeps its success and its idempotency key. No other call gets either.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
@@ -31,6 +32,9 @@ pub(super) fn digest(call: &Calling) -> i64 {
 struct Old {
     branch: Arc<str>,
     position: i32,
+    seq: i32,
+    name: Cow<'static, str>,
+    is_step: bool,
     digest: Option<i64>,
     success: Option<Outcome>,
 }
@@ -39,6 +43,8 @@ pub(super) struct Earlier {
     by_identity: HashMap<i64, Old>,
     /// Identities by branch and digest, in the order of their calls.
     by_call: HashMap<(Arc<str>, i64), VecDeque<i64>>,
+    /// The same by digest alone, for steps whose every argument is known: their branches may be renumbered.
+    anywhere: HashMap<i64, VecDeque<i64>>,
     taken: HashSet<i64>,
 }
 
@@ -48,28 +54,38 @@ impl Earlier {
         let mut by_identity = HashMap::new();
         for entry in set_aside.into_iter().filter(|entry| !entry.kind.opens_branch()) {
             let identity = entry.identity();
-            let Entry { branch, position, kind, outcome, .. } = entry;
+            let Entry { seq, name, branch, position, kind, outcome, .. } = entry;
             // Messages return to the inbox and children are found by id, so those are simply asked for again.
-            let keeps = matches!(
-                kind,
-                OperationKind::Step | OperationKind::Value | OperationKind::Sleep | OperationKind::Request
-            );
             let digest = outcome.detail(|detail| detail.digest);
+            let keeps = match kind {
+                OperationKind::Step | OperationKind::Value | OperationKind::Sleep => true,
+                OperationKind::Request => digest != Some(OPAQUE),
+                _ => false,
+            };
             let success =
                 (keeps && outcome.state == State::Ok).then_some(Outcome { origin: Origin::Reused, ..outcome });
-            by_identity.insert(identity, Old { branch, position, digest, success });
+            by_identity.insert(
+                identity,
+                Old { branch, position, seq, name, is_step: kind == OperationKind::Step, digest, success },
+            );
         }
         let mut calls: Vec<(&i64, &Old)> = by_identity.iter().collect();
-        calls.sort_by_key(|(identity, old)| (old.position, **identity));
-        let mut by_call = HashMap::<_, VecDeque<i64>>::new();
-        for (identity, old) in calls {
-            if let Some(digest) = old.digest.filter(|&digest| digest != OPAQUE) {
-                by_call.entry((old.branch.clone(), digest)).or_default().push_back(*identity);
+        calls.sort_by_key(|(_, old)| (old.position, old.seq));
+        let mut namesakes = HashMap::<(&str, &str), u32>::new();
+        calls.iter().for_each(|(_, old)| *namesakes.entry((&old.branch, &old.name)).or_default() += 1);
+        let (mut by_call, mut anywhere) = (HashMap::<_, VecDeque<i64>>::new(), HashMap::<_, VecDeque<i64>>::new());
+        for (&identity, old) in calls {
+            let Some(digest) = old.digest.filter(|&digest| digest != OPAQUE) else { continue };
+            // Some of a call's arguments identify it only if they are what tells it from others, as in a loop.
+            if digest & PARTIAL == 0 || namesakes[&(&*old.branch, &*old.name)] > 1 {
+                by_call.entry((old.branch.clone(), digest)).or_default().push_back(identity);
+            }
+            if digest & PARTIAL == 0 && old.is_step {
+                anywhere.entry(digest).or_default().push_back(identity);
             }
         }
-        // Calls that differ only in what is not known of them cannot be told apart.
         by_call.retain(|(_, digest), alike| digest & PARTIAL == 0 || alike.len() == 1);
-        Self { by_identity, by_call, taken }
+        Self { by_identity, by_call, anywhere, taken }
     }
 
     /// The identity of an unrecorded call, and its result if it has succeeded before.
@@ -84,11 +100,16 @@ impl Earlier {
         while !is_this_call(&own) && (self.taken.contains(&own) || self.by_identity.contains_key(&own)) {
             own = mix(own as u64, 0) as i64;
         }
-        let alike =
-            self.by_call.get_mut(&(place.path.clone(), digest)).filter(|_| !self.by_identity.contains_key(&own));
-        let moved = alike
-            .and_then(|alike| std::iter::from_fn(|| alike.pop_front()).find(|identity| !self.taken.contains(identity)));
-        let identity = moved.unwrap_or(own);
+        let first_free = |alike: Option<&mut VecDeque<i64>>| {
+            let alike = alike?;
+            std::iter::from_fn(|| alike.pop_front()).find(|identity| !self.taken.contains(identity))
+        };
+        let identity = match self.by_identity.contains_key(&own) {
+            true => own,
+            false => first_free(self.by_call.get_mut(&(place.path.clone(), digest)))
+                .or_else(|| first_free(self.anywhere.get_mut(&digest)))
+                .unwrap_or(own),
+        };
         self.taken.insert(identity);
         (identity, self.by_identity.get_mut(&identity).and_then(|old| old.success.take()))
     }

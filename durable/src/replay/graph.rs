@@ -55,7 +55,8 @@ impl Graph {
     }
 
     /// The tokens of the operations that a retry runs again: steps that were between attempts and, if the run
-    /// ended `in_error`, the one `blamed`, those that failed with nothing called after them, and unfinished timers.
+    /// ended `in_error`, the one `blamed` and those that failed just as it did, those that failed with nothing
+    /// called after them, and unfinished timers.
     pub fn failed(&self, blamed: Option<i64>, in_error: bool) -> Vec<i64> {
         let mut latest_after = HashMap::<&str, i32>::new();
         for node in &self.nodes {
@@ -74,8 +75,13 @@ impl Graph {
             }
             false
         };
+        let culprit = self.result_of(blamed);
+        let like_the_culprit = |result: &Entry| {
+            culprit
+                .is_some_and(|culprit| culprit.name == result.name && culprit.outcome.error() == result.outcome.error())
+        };
         let goes_again = |record: &&Record| match record.result() {
-            Some(result) => in_error && record.failed() && (blamed == Some(result.token) || !went_on(result)),
+            Some(result) => in_error && record.failed() && (like_the_culprit(result) || !went_on(result)),
             None if record.first().outcome.state == State::FailedAttempt => true,
             // A timer that raced the failed step would otherwise be long past.
             None => in_error && record.first().outcome.detail(|detail| detail.until).is_some(),
@@ -115,8 +121,16 @@ impl Graph {
     pub fn cut(&self, failed: &[i64]) -> Vec<&Entry> {
         let failed: HashSet<i64> = failed.iter().copied().collect();
         let (mut taint, mut cut, mut kept) = (Taint::new(&self.entries), Vec::new(), Vec::new());
+        let errors =
+            self.nodes.iter().filter_map(|node| node.record.result()).filter(|result| failed.contains(&result.token));
+        let first_error = errors.map(|result| result.seq).min().unwrap_or(i32::MAX);
+        // Another branch may have waited for the failed one through a lock or a channel, which no entry shows.
+        let called_later = |entry: &Entry| {
+            entry.seq > first_error
+                && (entry.kind.opens_branch() || entry.outcome.detail(|detail| detail.digest).is_some())
+        };
         for Node { record, .. } in &self.nodes {
-            if failed.contains(&record.first().token) || taint.reaches(record.first()) {
+            if failed.contains(&record.first().token) || taint.reaches(record.first()) || called_later(record.first()) {
                 taint.spread(record);
                 cut.extend(record.entries());
             } else {
@@ -127,7 +141,50 @@ impl Graph {
         cut
     }
 
+    /// The children that a retry brings back if they failed, each with whether its error was recorded. One that was
+    /// only started in answer to a failure is left, as is one whose error the workflow handled.
+    pub fn children_to_revive(&self, failed: &[i64], blamed: Option<i64>) -> HashMap<&str, bool> {
+        let (failed, culprit): (HashSet<&i64>, _) = (failed.iter().collect(), self.result_of(blamed));
+        let (mut taint, mut children) = (Taint::new(&self.entries), HashMap::new());
+        for Node { record, .. } in &self.nodes {
+            let (first, goes_again) = (record.first(), failed.contains(&record.first().token));
+            let consequence = taint.reaches(first) && culprit.is_none_or(|culprit| culprit.name != first.name);
+            if goes_again || taint.reaches(first) {
+                taint.spread(record);
+            }
+            match child(record) {
+                Some(id) if record.failed() && !goes_again => drop(children.remove(id)),
+                Some(id) if !consequence => *children.entry(id).or_default() |= record.failed(),
+                _ => {}
+            }
+        }
+        children
+    }
+
+    /// `failed`, and the calls that started the children whose errors are among them.
+    pub fn with_starts(&self, mut failed: Vec<i64>) -> Vec<i64> {
+        let tokens: HashSet<i64> = failed.iter().copied().collect();
+        let records = || self.nodes.iter().map(|node| &node.record);
+        let ids: HashSet<&str> =
+            records().filter(|record| tokens.contains(&record.first().token)).filter_map(child).collect();
+        failed.extend(
+            records()
+                .filter(|record| child(record).is_some_and(|id| ids.contains(id)))
+                .map(|record| record.first().token),
+        );
+        failed
+    }
+
+    fn result_of(&self, token: Option<i64>) -> Option<&Entry> {
+        self.nodes.iter().filter_map(|node| node.record.result()).find(|result| Some(result.token) == token)
+    }
+
     fn closes(&self) -> HashMap<Arc<str>, i32> {
         Taint::new(&self.entries).closes
     }
+}
+
+/// The id of the run that the operation started or awaited.
+fn child(record: &Record) -> Option<&str> {
+    record.first().outcome.detail(|detail| detail.child.as_deref())
 }

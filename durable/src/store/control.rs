@@ -142,19 +142,22 @@ pub(crate) async fn revive(
 }
 
 /// The ids of the attached children that were stopped with their parent, or are `named`, and did not succeed.
+/// A named one that was cancelled counts only if its name maps to true.
 pub(crate) async fn failed_children(
     transaction: &Open<'_>,
     parent: RunKey,
-    named: Vec<&str>,
+    named: &std::collections::HashMap<&str, bool>,
 ) -> StoreResult<Vec<String>> {
     const SQL: &str = "
-        select id, failure from {s}.runs where parent_key = $1 and not detached
+        select id, failure, coalesce(stopping, status) = 'CANCELLED' from {s}.runs where parent_key = $1 and not detached
         and (finished_at is not null and status <> 'SUCCESS' or stopping is not null) order by key + 0";
-    let named: std::collections::HashSet<&str> = named.into_iter().collect();
+
     let mut ids = Vec::new();
     for row in transaction.run(Query::new(SQL).bind(parent.0)).await? {
-        let id: String = row.try_get(0)?;
-        if named.contains(&*id) || row.json::<Cause>("failure")?.is_some_and(|cause| cause.with_parent) {
+        let (id, cancelled): (String, bool) = (row.try_get(0)?, row.try_get(2)?);
+        if named.get(&*id).is_some_and(|&even_if_cancelled| even_if_cancelled || !cancelled)
+            || row.json::<Cause>("failure")?.is_some_and(|cause| cause.with_parent)
+        {
             ids.push(id);
         }
     }

@@ -72,7 +72,12 @@ impl<T, E> Call<T, E> {
         let child = Scope::of_workflow().map(|scope| {
             let recording = scope.run.settings.record_inputs;
             let wanted = recording || scope.run.replay.journal().wants_inputs();
-            let input = invocation.input.as_ref().ok().filter(|_| wanted).and_then(Payload::to_json);
+            let input = invocation
+                .input
+                .as_ref()
+                .ok()
+                .filter(|_| wanted)
+                .and_then(|input| input.to_json().or_else(|| serde_json::to_value(input).ok()));
             let (branch, name) = (scope.branch, invocation.workflow.clone().into());
             let call =
                 Calling { branch, kind: OperationKind::Child, name, version: 0, input: input.as_ref(), partial: false };

@@ -148,6 +148,11 @@ impl Outgoing {
         Ok(Self { to: to.into(), topic: topic.into(), payload, idempotency_key: idempotency_key.map(Into::into) })
     }
 
+    pub fn arguments(outgoing: &Result<Self, EngineError>) -> Option<serde_json::Value> {
+        let Self { to, topic, payload, idempotency_key } = outgoing.as_ref().ok()?;
+        serde_json::to_value((to, topic, payload, idempotency_key)).ok()
+    }
+
     pub fn message<'a>(&'a self, fallback_key: Option<&'a str>) -> Message<'a> {
         let idempotency_key = self.idempotency_key.as_deref().or(fallback_key);
         Message { to: &self.to, topic: &self.topic, payload: &self.payload, idempotency_key }
@@ -174,9 +179,7 @@ pub fn send<M: Serialize + ?Sized>(id: &str, topic: &str, message: &M) -> impl F
     let Scope { run, .. } =
         Scope::current().expect("durable::send must be called from a workflow or a step; elsewhere, use Durable::send");
     let outgoing = Outgoing::new(&run.settings, id, topic, message, None);
-    let operation = Operation::call_with(OperationKind::Request, "send", || {
-        serde_json::to_value((id, topic, &outgoing.as_ref().ok()?.payload)).ok()
-    });
+    let operation = Operation::call_with(OperationKind::Request, "send", || Outgoing::arguments(&outgoing));
     async move {
         match request::from_run(&run, operation, |asker| Outgoing::send(&outgoing, run.core(), asker)).await {
             Ok(()) => true,

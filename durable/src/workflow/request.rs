@@ -30,9 +30,23 @@ where
     T: Storable + Send,
     F: Future<Output = Result<T, EngineError>>,
 {
+    request_with(core, name, || None, ask)
+}
+
+/// Like [`request`], for one that a retry must recognize by its `arguments` so as not to repeat it.
+pub(crate) fn request_with<T, F>(
+    core: Option<&Arc<Core>>,
+    name: &'static str,
+    arguments: impl FnOnce() -> Option<serde_json::Value>,
+    ask: impl Fn(Asker) -> F,
+) -> impl Future<Output = Result<T, EngineError>>
+where
+    T: Storable + Send,
+    F: Future<Output = Result<T, EngineError>>,
+{
     let own = |scope: &Scope| scope.run.engine().zip(core).is_some_and(|(engine, core)| Arc::ptr_eq(engine, core));
     let fence = Scope::current().filter(own).map(|scope| scope.run.facts.fence);
-    let operation = Operation::call(OperationKind::Request, name);
+    let operation = Operation::call_with(OperationKind::Request, name, arguments);
     async move {
         match operation {
             Some(operation) => Box::pin(recorded(operation, fence, ask)).await,

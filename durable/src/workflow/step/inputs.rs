@@ -25,6 +25,12 @@ impl Inputs {
         }
     }
 
+    pub fn receiver(&mut self, name: Option<&str>) {
+        if name != Some("") {
+            self.add("self", name.map(Value::from));
+        }
+    }
+
     pub fn skip(&mut self, _name: &str) {
         self.partial = true;
     }
