@@ -13,6 +13,8 @@ pub(crate) struct Bell {
     rung: AtomicBool,
     task: AtomicWaker,
     workflow_woken: AtomicBool,
+    /// The driver is in a turn, and looks at the workflow and the outbox before it waits.
+    attended: AtomicBool,
     /// The wakers of operations whose bodies can go on. They are held back until the workflow is at rest, so that
     /// a busy step is never mistaken for a workflow that wakes itself.
     stirred: Mutex<Vec<Waker>>,
@@ -37,8 +39,19 @@ impl Bell {
     }
 
     /// While the task runs, a ring need not schedule it again.
-    pub(super) fn stop_listening(&self) {
+    pub(super) fn begin_turn(&self) {
         self.task.take();
+        self.attended.store(true, Ordering::SeqCst);
+    }
+
+    pub(super) fn end_turn(&self) {
+        self.attended.store(false, Ordering::SeqCst);
+    }
+
+    pub(super) fn ring_unless_attended(&self) {
+        if !self.attended.load(Ordering::SeqCst) {
+            self.ring();
+        }
     }
 
     pub(super) fn take_workflow_wake(&self) -> bool {
@@ -61,7 +74,7 @@ impl Wake for Bell {
 
     fn wake_by_ref(self: &Arc<Self>) {
         self.workflow_woken.store(true, Ordering::SeqCst);
-        self.ring();
+        self.ring_unless_attended();
     }
 }
 

@@ -65,8 +65,17 @@ impl Replay {
     }
 
     /// Takes the workflow as far as it can go. `poll` polls it once.
-    pub fn advance<T>(&self, mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Turn<T> {
-        self.bell.stop_listening();
+    pub fn advance<T>(&self, poll: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Turn<T> {
+        self.bell.begin_turn();
+        let turn = self.turn(poll);
+        self.bell.end_turn();
+        match turn {
+            Turn::Idle if !self.bell.is_quiet() => Turn::Busy,
+            turn => turn,
+        }
+    }
+
+    fn turn<T>(&self, mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Turn<T> {
         let waker = Waker::from(self.bell.clone());
         let mut cx = Context::from_waker(&waker);
         let mut bodies_polled = false;
@@ -97,7 +106,7 @@ impl Replay {
                 bodies.append(&mut self.bell.take_stirred());
             }
             if bodies.is_empty() {
-                return if self.bell.is_quiet() { Turn::Idle } else { Turn::Busy };
+                return Turn::Idle;
             }
             bodies.into_iter().for_each(Waker::wake);
         }

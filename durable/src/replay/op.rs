@@ -107,13 +107,13 @@ impl Op {
 
     pub fn submit(&self, outcome: Outcome) {
         self.replay.journal().submit(self.id, outcome, false);
-        self.replay.bell.ring();
+        self.replay.bell.ring_unless_attended();
     }
 
     /// Submits a result that commits in the step's own transaction.
     pub fn submit_alone(&self, outcome: Outcome) {
         self.replay.journal().submit(self.id, outcome, true);
-        self.replay.bell.ring();
+        self.replay.bell.ring_unless_attended();
     }
 
     /// Waits until the writes of all that was submitted are over.

@@ -76,7 +76,8 @@ macro_rules! end_run {
 
 const FINISH: &str = concat!(
     end_run!(),
-    " from unnest($1, $2, $3, $4, $5, $6, $7) u (key, owner, epoch, status, codec, output, failure),
+    " from (select unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7))
+           u (key, owner, epoch, status, codec, output, failure),
            lateral (select key from {s}.runs where key = u.key and epoch = u.epoch and coalesce(owner, 0) = u.owner
                     for no key update skip locked) held
       where r.key between held.key and held.key returning r.key"

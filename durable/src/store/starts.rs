@@ -99,7 +99,8 @@ const INSERT_PLAIN: &str = "
            (owner is not null)::integer, case when owner is not null then $1 end,
            case when owner is not null then $2 end, case when owner is not null then {s}.now() end,
            case when owner is null then {s}.xid() end
-    from unnest($3, $4, $5, $6, $7, $8) u (id, workflow, codec, input, queue, owner)
+    from (select unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8))
+         u (id, workflow, codec, input, queue, owner)
     on conflict (id) do nothing
     returning id, key, deadline";
 

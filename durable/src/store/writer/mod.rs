@@ -29,7 +29,8 @@ pub(crate) const LANES: usize = 2;
 /// its parent's.
 const QUIET_TRIES: u32 = 4;
 
-type Request = (Arc<Job>, oneshot::Sender<Answer>);
+/// A job, its size in rows and bytes, and where to answer.
+type Request = (Arc<Job>, (usize, usize), oneshot::Sender<Answer>);
 
 pub(crate) struct Writer {
     db: Arc<Db>,
@@ -67,7 +68,7 @@ impl Writer {
         let mut backoff = Backoff::default();
         loop {
             let requests = intake.gather().await;
-            let batch = Batch::new(requests.iter().map(|(job, _)| &**job));
+            let batch = Batch::new(requests.iter().map(|(job, ..)| &**job));
             let queries = batch.queries(&self.labels, false);
             metrics::histogram!("durable_batch_size").record(requests.len() as f64);
             let sent = std::time::Instant::now();
@@ -82,7 +83,7 @@ impl Writer {
             metrics::histogram!("durable_commit_seconds").record(sent.elapsed());
             backoff.reset();
             drop(queries);
-            for ((job, reply), answer) in requests.into_iter().zip(answers) {
+            for ((job, _, reply), answer) in requests.into_iter().zip(answers) {
                 drop(job);
                 let _ = reply.send(answer);
             }
@@ -157,7 +158,7 @@ impl Writer {
 
     async fn attempt(&self, job: &Arc<Job>) -> Result<Answer, Refused> {
         let (reply, answer) = oneshot::channel();
-        self.requests.send((job.clone(), reply)).map_err(|_| Refused::ShutDown)?;
+        self.requests.send((job.clone(), job.size(), reply)).map_err(|_| Refused::ShutDown)?;
         match answer.await.map_err(|_| Refused::ShutDown)? {
             Answer::BatchFailed => Box::pin(self.alone(job)).await,
             answer => Ok(answer),
@@ -181,7 +182,7 @@ impl Intake {
         let (mut rows, mut bytes) = (0, 0);
         let mut next = queue.recv().await;
         while let Some(request) = next.take() {
-            let (more_rows, more_bytes) = request.0.size();
+            let (more_rows, more_bytes) = request.1;
             (rows, bytes) = (rows + more_rows, bytes + more_bytes);
             requests.push(request);
             if rows < MAX_ROWS && bytes < MAX_BYTES {
