@@ -18,9 +18,10 @@ use super::{Backoff, Db, Line, StoreError, persist};
 use crate::model::{Fence, RunKey};
 use crate::replay::Entry;
 
-/// The bounds of one batch. A single write that is over them goes alone.
+/// The bounds of one run's write. A batch stops growing at `BATCH_ROWS`, past which it gains nothing, or `MAX_BYTES`.
 pub(crate) const MAX_ROWS: usize = 1024;
 pub(crate) const MAX_BYTES: usize = 2 << 20;
+const BATCH_ROWS: usize = 256;
 
 /// While one lane waits for its commit to reach the disk, the other's statements execute.
 pub(crate) const LANES: usize = 2;
@@ -185,7 +186,7 @@ impl Intake {
             let (more_rows, more_bytes) = request.1;
             (rows, bytes) = (rows + more_rows, bytes + more_bytes);
             requests.push(request);
-            if rows < MAX_ROWS && bytes < MAX_BYTES {
+            if rows < BATCH_ROWS && bytes < MAX_BYTES {
                 next = queue.try_recv().ok();
             }
         }
