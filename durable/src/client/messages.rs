@@ -24,14 +24,7 @@ impl Durable {
         topic: &str,
         message: &M,
     ) -> Result<(), EngineError> {
-        let outgoing = Outgoing::new(&self.core.settings, id.as_ref(), topic, message, None);
-        request_with(
-            Some(&self.core),
-            "send",
-            || Outgoing::arguments(&outgoing),
-            |asker| Outgoing::send(&outgoing, &self.core, asker),
-        )
-        .await
+        self.post(Outgoing::new(&self.core.settings, id.as_ref(), topic, message, None)).await
     }
 
     /// Like [`send`](Self::send), but does nothing if the run has had a message with this `idempotency_key`.
@@ -42,14 +35,12 @@ impl Durable {
         message: &M,
         idempotency_key: &str,
     ) -> Result<(), EngineError> {
-        let outgoing = Outgoing::new(&self.core.settings, id.as_ref(), topic, message, Some(idempotency_key));
-        request_with(
-            Some(&self.core),
-            "send",
-            || Outgoing::arguments(&outgoing),
-            |asker| Outgoing::send(&outgoing, &self.core, asker),
-        )
-        .await
+        self.post(Outgoing::new(&self.core.settings, id.as_ref(), topic, message, Some(idempotency_key))).await
+    }
+
+    async fn post(&self, outgoing: Result<Outgoing, EngineError>) -> Result<(), EngineError> {
+        let send = |asker| Outgoing::send(&outgoing, &self.core, asker);
+        request_with(Some(&self.core), "send", || Outgoing::arguments(&outgoing), send).await
     }
 
     /// Like [`send`](Self::send), in your own transaction on the engine's database: the message exists if and only if
