@@ -20,6 +20,10 @@ use crate::errors::Errors;
 /// arguments may be borrowed and need not be serializable. It returns any serde type, or a `Result` whose error is a
 /// serde type, `durable::Error` or `anyhow::Error`. Outside a workflow, or inside another step, it is a plain function.
 ///
+/// A digest of its serializable arguments is stored with the result, so that a replay or a retry can tell one call from
+/// another. A `&mut` argument gives a warning: a replay skips the body, so the caller would not see its changes. If the
+/// workflow never looks at that value, put `#[allow(deprecated)]` on the step.
+///
 /// A step takes its place in the run when it is *called*, not when it is first polled, so the function becomes one that
 /// returns `impl Future`. If the process dies after the body has run and before its result is committed, the body runs
 /// again: give outside systems the idempotency key from `durable::context()`.
@@ -76,6 +80,7 @@ pub fn step(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `resumable = false` | `true` | With `false`, a run that a crash interrupted becomes `CRASHED` and is not resumed. |
 /// | `concurrency = 10` | unlimited | How many runs may be active at once. |
 /// | `strict` | off | A suspended run keeps its `concurrency` slot, which gives mutual exclusion. |
+/// | `strict_arguments` | off | Pauses a run at the first replayed call whose arguments differ from the recorded ones. Without it that gives a warning, unless calls have swapped places. |
 /// | `on_error = alert` | none | A workflow that is started with a `durable::Failure` when a run fails. |
 /// | `codec = "json"` or `"bincode"` | JSON if it is exact, else bincode | How arguments and the result are stored; see [`macro@step`]. |
 /// | `cron = "0 9 * * MON-FRI"` | none | Runs on a schedule: five fields, or six with the seconds first. The function takes no arguments. |

@@ -14,3 +14,8 @@ pub use crate::registry::{
 pub use crate::workflow::step::{Inputs, Repeatable, Step, again, keep_open};
 pub use crate::workflow::{call, erase};
 pub use crate::{__capture as capture, __identify as identify, __returns as returns};
+
+#[deprecated = "a replay skips a step's body, so what it changes through this `&mut` argument is lost after a restart; \
+                return the new value, or put `#[allow(deprecated)]` on the step if the workflow never looks at it"]
+#[allow(non_upper_case_globals, reason = "the name is read in a warning")]
+pub const mutable_argument: () = ();

@@ -77,9 +77,9 @@ pub use crate::codec::{CodecError, Payload, Storable};
 pub use crate::engine::{Builder, Durable, Observer, Recovery, RunEvent, StepEvent};
 pub use crate::error::{EngineError, Error, ErrorKind, Result};
 pub use crate::model::{
-    ExecutorInfo, FailedCompensation, Failure, Filter, Incident, Missed, Overlap, PruneReport, Queue, QueueInfo,
-    Retention, RunError, RunSummary, ScheduleInfo, Status, StatusCount, StoredMessage, Stranded, Trigger, Waiting,
-    WorkflowInfo,
+    AbandonedStep, ExecutorInfo, FailedCompensation, Failure, Filter, Incident, Missed, Overlap, PruneReport, Queue,
+    QueueInfo, Retention, RunError, RunSummary, ScheduleInfo, Status, StatusCount, StoredMessage, Stranded, Trigger,
+    Waiting, Warning, WarningKind, WorkflowInfo,
 };
 pub use crate::registry::{Configured, IntoInstance, Tool, ToolError, register, tools};
 pub use crate::replay::{OperationKind, Origin, Reason, StepRef};

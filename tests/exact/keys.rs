@@ -38,6 +38,48 @@ async fn an_interrupted_step_keeps_its_key_when_a_patch_puts_another_before_it()
     charged_twice_under_its_own_key(&site);
 }
 
+#[workflow]
+async fn scored() -> durable::Result<String> {
+    let checked = probe().is_set("deployed") && patched("score").await;
+    let score = if checked { pay("fraud check").await?.len() } else { 0 };
+    charge(score).await
+}
+
+#[step]
+async fn charge(_score: usize) -> durable::Result<String> {
+    pay("charge").await
+}
+
+#[workflow]
+async fn scored_by_the_same_step() -> durable::Result<String> {
+    let checked = probe().is_set("deployed") && patched("score").await;
+    let score = if checked { weigh("fraud check", 0).await?.len() } else { 0 };
+    weigh("charge", score).await
+}
+
+#[step]
+async fn weigh(who: &str, _score: usize) -> durable::Result<String> {
+    note_key(who);
+    act(who).await
+}
+
+#[tokio::test]
+async fn an_interrupted_first_step_keeps_its_key_when_a_patch_changes_its_arguments_too() {
+    for workflow in [scored, scored_by_the_same_step] {
+        let site = Site::new().await;
+        let doomed = site.doomed().await;
+        site.probe.hold("charge");
+        workflow().id("s").on(&doomed).start().await.unwrap();
+        site.probe.sees("charge", 1).await;
+        doomed.crash().await;
+
+        site.probe.set("deployed");
+        site.probe.release("charge");
+        settles_as(&site.engine().await, "s", Status::Success).await;
+        charged_twice_under_its_own_key(&site);
+    }
+}
+
 #[tokio::test]
 async fn a_retried_step_keeps_its_key_when_a_patch_puts_another_before_it() {
     let site = Site::new().await;

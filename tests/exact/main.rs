@@ -7,6 +7,7 @@ mod ledger;
 mod loops;
 mod messages;
 mod misuse;
+mod repair;
 mod retry;
 mod timeouts;
 mod undos;

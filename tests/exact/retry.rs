@@ -108,6 +108,6 @@ async fn a_bulk_retry_passes_over_a_run_that_a_rerun_has_finished_but_not_one_wh
     assert_eq!(open.retried, ["open"]);
     assert!(open.superseded.is_empty(), "{open:?}");
 
-    let reruns = engine.history("mended").await.unwrap().reruns;
+    let reruns = engine.reruns("mended").await.unwrap();
     assert!(matches!(&reruns[..], [run] if run.id == "by hand" && run.status == Status::Success), "{reruns:#?}");
 }

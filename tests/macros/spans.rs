@@ -82,6 +82,7 @@ impl Archive {
         Ok(())
     }
 
+    #[allow(deprecated)]
     #[step(max_attempts = 2)]
     #[instrument]
     async fn shred(&mut self) {

@@ -87,6 +87,7 @@ impl Counter {
         fail_once().map(|()| self.0)
     }
 
+    #[allow(deprecated)]
     #[step(max_attempts = 2, backoff = "0s")]
     async fn exclusive(&mut self) -> Result<String> {
         self.0 += 1;
@@ -147,6 +148,7 @@ async fn a_method_may_have_any_receiver_and_an_owned_one_is_fresh_for_each_attem
     assert_eq!(names(&history), ["create", "shared", "exclusive", "owned", "owned_once", "read", "counted"]);
 }
 
+#[allow(deprecated)]
 #[step(max_attempts = 3, backoff(initial = "1ms", max = "2ms", jitter = 0.5), retry_if = |error| error.message() == "not yet")]
 async fn extend(mut owned: String, log: &mut Vec<String>) -> Result<String> {
     owned.push('!');

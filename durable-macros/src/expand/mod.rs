@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use proc_macro2::{Delimiter, Group, Ident, Literal, Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
-use syn::{ReturnType, Signature, Type};
+use syn::{Attribute, ReturnType, Signature, Type};
 
 pub use class::class;
 pub use step::{instrument_first, step};
@@ -93,6 +93,11 @@ fn codec(codec: Option<Codec>) -> TokenStream {
         Some(Codec::Json) => quote!(#Private::Codec::Json),
         Some(Codec::Bincode) => quote!(#Private::Codec::Bincode),
     }
+}
+
+/// Lets the engine see where a function is called, which tells a retry one call from another.
+fn track_caller(attributes: &[Attribute]) -> Option<TokenStream> {
+    attributes.iter().all(|attribute| !attribute.path().is_ident("track_caller")).then(|| quote!(#[track_caller]))
 }
 
 /// Adds `value` to the registry when the program starts.

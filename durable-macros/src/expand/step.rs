@@ -1,10 +1,14 @@
 //! A step: a function that takes its place in the run when it is called, and returns the future that fills it.
 
-use proc_macro2::{Literal, TokenStream};
-use quote::{ToTokens, quote};
-use syn::{Attribute, FnArg, ItemFn, Signature, parse_quote};
+use proc_macro2::{Literal, Span, TokenStream};
+use quote::{ToTokens, quote, quote_spanned};
+use syn::visit::Visit;
+use syn::{Attribute, FnArg, ItemFn, ParenthesizedGenericArguments, Signature, Type, TypeReference, parse_quote};
 
-use super::{Private, attempt, codec, count, duration, field, option, output, register, returns, some, tool, variable};
+use super::{
+    Private, attempt, codec, count, duration, field, option, output, register, returns, some, tool, track_caller,
+    variable,
+};
 use crate::parse::{Backoff, Parameter, Step};
 
 /// Has `#[instrument]` expand before `#[step]`, if it stands below it.
@@ -23,6 +27,7 @@ pub fn step(step: &Step) -> TokenStream {
     let ItemFn { attrs, vis, sig, .. } = &step.function;
     let must_use = (!attrs.iter().any(|attribute| attribute.path().is_ident("must_use")))
         .then(|| quote!(#[must_use = "a step does nothing until it is awaited"]));
+    let (track_caller, warnings) = (track_caller(attrs), warnings(step));
     let (name, signature, definition) = (&step.name, signature(step), definition(step));
     let registration = register(quote!(#Private::StepName(#name)));
     let tool = step.tool.then(|| tool::registration(step));
@@ -32,9 +37,11 @@ pub fn step(step: &Step) -> TokenStream {
     quote! {
         #(#attrs)*
         #must_use
+        #track_caller
         #vis #signature {
             static __DURABLE_STEP: #Private::StepDef = #definition;
             #registration
+            #warnings
             let mut #state = #Private::Step::new(&__DURABLE_STEP, #returns, #retry_if, #inputs);
             async move { #attempts }
         }
@@ -95,7 +102,38 @@ fn backoff(backoff: &Backoff) -> TokenStream {
     quote!(#Private::Backoff { initial: #initial, factor: #factor, max: #max, jitter: #jitter })
 }
 
-/// A closure that shows the arguments to the engine, if it asks.
+/// A warning at each argument through which the body can change the caller's variables.
+///
+/// A macro has no way to warn but to use something deprecated.
+fn warnings(step: &Step) -> TokenStream {
+    struct Search(Option<Span>);
+    impl Visit<'_> for Search {
+        fn visit_type_reference(&mut self, reference: &TypeReference) {
+            self.0 = self.0.or(reference.mutability.map(|mutability| mutability.span));
+        }
+
+        // What a callback takes is not the caller's.
+        fn visit_parenthesized_generic_arguments(&mut self, _: &ParenthesizedGenericArguments) {}
+    }
+    let search = |ty: &Type| {
+        let mut search = Search(None);
+        search.visit_type(ty);
+        search.0
+    };
+    let warning = |at: Span| quote_spanned!(at=> let _ = ::durable::__private::mutable_argument;);
+    let this = step.function.sig.receiver().and_then(|receiver| match &receiver.kind {
+        syn::ReceiverKind::Reference(_, _, mutability) => mutability.map(|mutability| mutability.span),
+        syn::ReceiverKind::Typed(_, ty) => search(ty),
+        _ => None,
+    });
+    let arguments = step.parameters.iter().filter_map(|parameter| {
+        let (conditions, warning) = (conditions(parameter), warning(search(&parameter.written.ty)?));
+        Some(quote!(#conditions #warning))
+    });
+    this.map(warning).into_iter().chain(arguments).collect()
+}
+
+/// A closure that shows the arguments to the engine.
 fn inputs(step: &Step) -> TokenStream {
     let inputs = variable("__inputs");
     let statements = step.parameters.iter().map(|parameter| {
@@ -103,15 +141,15 @@ fn inputs(step: &Step) -> TokenStream {
         if parameter.bindings.iter().any(|binding| step.skip.contains(binding)) {
             quote!(#conditions #inputs.skip(#label);)
         } else {
-            quote!(#conditions #inputs.add(#label, #Private::capture!(#ident));)
+            quote!(#conditions #inputs.add(#label, &#ident, #Private::capture!(#ident));)
         }
     });
     let receiver = step.function.sig.receiver().map(|receiver| {
         let this = receiver.self_token;
-        match receiver.kind {
-            syn::ReceiverKind::Reference(..) => quote!(#inputs.receiver(#Private::identify!(*#this));),
-            _ => quote!(#inputs.receiver(#Private::identify!(#this));),
-        }
+        let value =
+            if matches!(receiver.kind, syn::ReceiverKind::Reference(..)) { quote!(*#this) } else { quote!(#this) };
+        let address = quote!(::core::ptr::from_ref(&#value).addr());
+        quote!(#inputs.receiver(#Private::identify!(#value), #address, &#this, #Private::capture!(#this));)
     });
     quote!(|#inputs: &mut #Private::Inputs| { #receiver #(#statements)* })
 }

@@ -42,6 +42,7 @@ pub fn workflow(workflow: &Workflow) -> TokenStream {
         // Schedules, queues and recovery reach it by name, so it is in use even if nothing calls it.
         #[allow(dead_code)]
         #(#outer)*
+        #[track_caller]
         #vis #fn_token #name(#inputs) -> ::durable::Call<#value, #error> {
             #body
             static __DURABLE_WORKFLOW: #Private::WorkflowDef = #definition;
@@ -101,6 +102,7 @@ fn definition(workflow: &Workflow, body: &TokenStream) -> TokenStream {
         field("resumable", workflow.resumable),
         field("concurrency", workflow.concurrency.map(count).map(some)),
         field("strict", workflow.strict),
+        field("strict_arguments", workflow.strict_arguments),
         field("compensates", find(block, "compensate").map(|_| true)),
         field("on_error", workflow.on_error.as_ref().map(on_error).map(some)),
         field("cron", workflow.schedule.as_ref().map(cron).map(some)),

@@ -18,6 +18,7 @@ mod pages;
 mod params;
 mod problem;
 mod rerun;
+mod retry;
 mod token;
 
 use std::sync::Arc;

@@ -3,13 +3,14 @@
 use serde_json::Value;
 
 use super::find;
+use crate::codec::Fingerprint;
 use crate::engine::{Durable, recovery};
 use crate::error::EngineError;
 use crate::model::limits::check_id;
 use crate::model::{Cause, Status};
 use crate::store::control::{self, Under};
 use crate::workflow::Handle;
-use crate::workflow::request::{Asker, request};
+use crate::workflow::request::{Asker, Request, request};
 
 impl Durable {
     /// Cancels the run and its children that are not detached, wherever they are. Steps in flight are dropped.
@@ -18,13 +19,15 @@ impl Durable {
     /// A run that has ended is left as it is.
     pub async fn cancel(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
         let id = id.as_ref();
-        request(Some(&self.core), "cancel", |asker| self.stop(asker, id, false)).await
+        request(Some(&self.core), Request::change("cancel", Fingerprint::of(id)), |asker| self.stop(asker, id, false))
+            .await
     }
 
     /// Like [`cancel`](Self::cancel), but runs no compensations, and so needs no executor.
     pub async fn terminate(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
         let id = id.as_ref();
-        request(Some(&self.core), "terminate", |asker| self.stop(asker, id, true)).await
+        request(Some(&self.core), Request::change("terminate", Fingerprint::of(id)), |asker| self.stop(asker, id, true))
+            .await
     }
 
     async fn stop(&self, asker: Asker, id: &str, force: bool) -> Result<(), EngineError> {
@@ -48,21 +51,25 @@ impl Durable {
             self.core.announce_work();
             Ok(())
         };
-        request(Some(&self.core), "pause", pause).await
+        request(Some(&self.core), Request::change("pause", Fingerprint::of(id)), pause).await
     }
 
     /// Continues a run that is `PAUSED`, `CRASHED` or `MAX_RECOVERY_ATTEMPTS_EXCEEDED`, or whose executor has died.
     /// One that is going on anyway is left as it is; for one that has failed, see [`retry`](Self::retry).
     pub async fn resume(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
         let id = id.as_ref();
-        request(Some(&self.core), "resume", |asker| self.take_up(asker, id, false)).await
+        request(Some(&self.core), Request::change("resume", Fingerprint::of(id)), |asker| {
+            self.take_up(asker, id, false)
+        })
+        .await
     }
 
     /// Like [`resume`](Self::resume), but frees the run from its app version: the next executor that has the workflow
     /// takes it. This also moves a suspended or enqueued run off a version that is gone.
     pub async fn resume_on_any_version(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
         let id = id.as_ref();
-        request(Some(&self.core), "resume", |asker| self.take_up(asker, id, true)).await
+        request(Some(&self.core), Request::change("resume", Fingerprint::of(id)), |asker| self.take_up(asker, id, true))
+            .await
     }
 
     async fn take_up(&self, asker: Asker, id: &str, any_version: bool) -> Result<(), EngineError> {
@@ -70,25 +77,18 @@ impl Durable {
         let transaction = self.core.db.begin().await?;
         let mut run =
             control::lock(&transaction, asker.fence, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
+        let under = if any_version { Under::Any } else { Under::Original };
         match run.verdict.status {
             Status::Paused => {
                 run.directives.destination = None;
-                control::resume(&transaction, run.key, &run.directives, any_version).await?;
+                control::resume(&transaction, &run, under).await?;
             }
-            Status::Pending if run.orphaned => {
-                control::resume(&transaction, run.key, &run.directives, any_version).await?
-            }
+            Status::Pending if run.orphaned => control::resume(&transaction, &run, under).await?,
             Status::Enqueued | Status::Suspended if any_version => control::unpin(&transaction, run.key).await?,
             Status::Enqueued | Status::Suspended | Status::Pending => {}
             Status::Crashed | Status::MaxRecoveryAttemptsExceeded => {
                 super::retry::refuse_compensated(&run)?;
-                control::revive(
-                    &transaction,
-                    run.key,
-                    &run.directives,
-                    if any_version { Under::Any } else { Under::Original },
-                )
-                .await?;
+                control::revive(&transaction, &run, under).await?;
             }
             ended => {
                 let advice = if ended == Status::Success { "re-run" } else { "retry" };

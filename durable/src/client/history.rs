@@ -6,16 +6,16 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::codec::Payload;
+use crate::codec::{Digest, Payload};
 use crate::engine::Durable;
 use crate::error::{EngineError, Error};
 use crate::model::limits::check_id;
 use crate::model::time::{between, rfc3339};
-use crate::model::{Incident, RunSummary, StoredMessage};
+use crate::model::{Incident, RunSummary, StoredMessage, Warning};
 use crate::replay::graph::{Graph, Node};
 use crate::replay::{Entry, OperationKind, Origin, State};
 use crate::store::listing::{self, Dossier};
-use crate::workflow::request::request;
+use crate::workflow::request::{Request, request};
 
 /// A run with its operations. Serialized as JSON, it is an export that later releases can read.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,6 +35,9 @@ pub struct History {
     pub children: Vec<RunSummary>,
     /// Its recoveries and retries, oldest first.
     pub incidents: Vec<Incident>,
+    /// What deserves a look though the run went on, oldest first.
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
     /// The messages and events that no receive has recorded.
     pub unread: Vec<StoredMessage>,
     /// The names for which [`patched`](crate::patched) has answered `true`.
@@ -87,10 +90,30 @@ pub struct Operation {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct ReplayData {
     seq: i32,
+    #[serde(default, skip_serializing_if = "Option::is_none", with = "digest_text")]
+    arguments: Option<Digest>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    prompt: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     child_failure: Option<Box<crate::Failure>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     refusal: Option<EngineError>,
+}
+
+/// A digest as a string, since tools that handle an export may round a 64-bit number.
+mod digest_text {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use super::Digest;
+
+    pub fn serialize<S: Serializer>(digest: &Option<Digest>, serializer: S) -> Result<S::Ok, S::Error> {
+        digest.map(|digest| digest.0.to_string()).serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Digest>, D::Error> {
+        let text = Option::<String>::deserialize(deserializer)?;
+        text.map(|text| text.parse().map(Digest).map_err(serde::de::Error::custom)).transpose()
+    }
 }
 
 /// Whether an [`Operation`] has a result.
@@ -130,12 +153,12 @@ impl Durable {
             check_id(id)?;
             Ok(History::new(listing::dossier(&self.core.db, id).await?.ok_or_else(|| EngineError::no_such_run(id))?))
         };
-        request(Some(&self.core), "history", read).await
+        request(Some(&self.core), Request::read("history", id), read).await
     }
 }
 
 impl History {
-    fn new(Dossier { summary, input, output, journal, children, incidents, messages }: Dossier) -> Self {
+    fn new(Dossier { summary, input, output, journal, children, incidents, warnings, messages }: Dossier) -> Self {
         let received: HashSet<i64> = journal.current.iter().filter_map(|entry| entry.outcome.message()).collect();
         let markers = journal.current.iter().filter(|entry| entry.kind == OperationKind::Patch);
         let patches = markers.map(|entry| entry.name.to_string()).collect();
@@ -158,6 +181,7 @@ impl History {
             superseded: rounds.into_iter().flat_map(|(_, entries)| operations(entries)).collect(),
             children,
             incidents,
+            warnings,
             unread: messages
                 .into_iter()
                 .filter(|(seq, _)| !received.contains(seq))
@@ -180,12 +204,13 @@ impl History {
             name: name.clone().into(),
             token: 0,
             after: 0,
+            arguments: None,
             outcome,
         };
         let at = self.run.created_at;
         let marker = |name| entry(0, "", 0, OperationKind::Patch, name, Outcome::new(State::Ok, at, at));
         let recorded = self.operations.iter().filter_map(|operation| {
-            let ReplayData { seq, child_failure, refusal } = operation.replay.clone()?;
+            let ReplayData { seq, arguments, prompt, child_failure, refusal } = operation.replay.clone()?;
             let state = match operation.status {
                 OperationStatus::Unfinished => State::Begun,
                 OperationStatus::Succeeded => State::Ok,
@@ -193,9 +218,10 @@ impl History {
             };
             let outcome = Outcome::new(state, at, at).with_payload(operation.output.clone()).with_detail(|detail| {
                 (detail.error, detail.child) = (operation.error.clone(), operation.child.clone());
-                (detail.child_failure, detail.refusal) = (child_failure, refusal);
+                (detail.child_failure, detail.refusal, detail.prompt) = (child_failure, refusal, prompt);
             });
-            Some(entry(seq, &operation.branch, operation.position as i32, operation.kind, &operation.name, outcome))
+            let Operation { branch, position, kind, name, .. } = operation;
+            Some(Entry { arguments, ..entry(seq, branch, *position as i32, *kind, name, outcome) })
         });
         // An operation keeps only its result's place, but replay must know where the compensations began.
         let undoing = self.operations.iter().skip_while(|operation| operation.kind != OperationKind::Compensation);
@@ -221,7 +247,8 @@ impl Operation {
     }
 
     fn new(Node { record, occurrence }: Node) -> Self {
-        let Entry { branch, position, kind, name, seq, outcome: first, .. } = record.first();
+        let Entry { branch, position, kind, name, seq, arguments, outcome: first, .. } = record.first();
+        let (arguments, prompt) = (*arguments, first.is_prompt());
         let mut operation = Self {
             branch: branch.to_string(),
             position: position.unsigned_abs(),
@@ -239,7 +266,7 @@ impl Operation {
             error: None,
             metadata: Map::new(),
             child: None,
-            replay: Some(ReplayData { seq: *seq, child_failure: None, refusal: None }),
+            replay: Some(ReplayData { seq: *seq, arguments, prompt, child_failure: None, refusal: None }),
         };
         let (notes, result) = record.split();
         for Entry { outcome, .. } in notes {
@@ -264,7 +291,13 @@ impl Operation {
             error: detail.error,
             metadata: detail.metadata,
             child: detail.child,
-            replay: Some(ReplayData { seq, child_failure: detail.child_failure, refusal: detail.refusal }),
+            replay: Some(ReplayData {
+                seq,
+                arguments,
+                prompt,
+                child_failure: detail.child_failure,
+                refusal: detail.refusal,
+            }),
             ..operation
         }
     }

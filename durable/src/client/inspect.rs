@@ -5,14 +5,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::find;
-use crate::codec::Payload;
+use crate::codec::{Fingerprint, Payload};
 use crate::engine::Durable;
 use crate::error::EngineError;
 use crate::model::limits::check_id;
 use crate::model::{Filter, RunKey, RunSummary, Status};
 use crate::registry::{self, Decoders, Invocation};
 use crate::store::{listing, search};
-use crate::workflow::request::request;
+use crate::workflow::request::{Request, request};
 use crate::workflow::{Call, Handle};
 
 /// One page of a list of runs, newest first.
@@ -36,7 +36,7 @@ impl Durable {
     /// Like every request to the engine, it is recorded when a workflow's body makes it, so replay sees the same answer.
     pub fn status(&self, id: impl AsRef<str>) -> impl Future<Output = Result<Status, EngineError>> + Send {
         let id = id.as_ref().to_owned();
-        request(Some(&self.core), "status", move |_| {
+        request(Some(&self.core), Request::read("status", &id), move |_| {
             let id = id.clone();
             async move { Ok(find(&self.core, &id).await?.status) }
         })
@@ -49,7 +49,14 @@ impl Durable {
             check_id(id)?;
             listing::summarize(&self.core.db, id).await?.ok_or_else(|| EngineError::no_such_run(id))
         };
-        request(Some(&self.core), "summary", summarize).await
+        request(Some(&self.core), Request::read("summary", id), summarize).await
+    }
+
+    /// The re-runs that were made from the run `id`, newest first, up to 1,000. Each names its source in its `trigger`.
+    pub async fn reruns(&self, id: impl AsRef<str>) -> Result<Vec<RunSummary>, EngineError> {
+        let id = id.as_ref();
+        let list = |_| async { Ok(listing::reruns(&self.core.db, find(&self.core, id).await?.key, id).await?) };
+        request(Some(&self.core), Request::read("reruns", id), list).await
     }
 
     /// A page of the runs that match `filter`, newest first.
@@ -66,20 +73,28 @@ impl Durable {
             runs.truncate(limit);
             Ok(Page { runs: runs.into_iter().map(|(_, run)| run).collect(), next })
         };
-        request(Some(&self.core), "list", page).await
+        request(Some(&self.core), Request::survey("list"), page).await
     }
 
     /// Calls a workflow by its full name, with a JSON object of arguments by name. This process need not have the
     /// workflow: the run stays `ENQUEUED` until an executor that does takes it.
+    #[track_caller]
     pub fn call(&self, workflow: impl Into<String>, arguments: &Value) -> Call<Value> {
         let not_an_object = || EngineError::invalid("the input must be a JSON object of arguments by name");
         let input = arguments.is_object().then(|| Payload::from_json(arguments)).ok_or_else(not_an_object);
-        Call::new(Invocation { workflow: workflow.into(), input }, Decoders::untyped()).on(self)
+        Call::new(Invocation { workflow: workflow.into(), input }, Fingerprint::of(arguments), Decoders::untyped())
+            .on(self)
     }
 
     /// Calls a `#[step(tool)]` alone, as a recorded run of the workflow `tool:NAME`.
+    #[track_caller]
     pub fn call_tool(&self, name: &str, arguments: &Value) -> Call<Value> {
         let input = registry::prepare_tool(name, arguments).map(|_| Payload::from_json(arguments)).map_err(Into::into);
-        Call::new(Invocation { workflow: registry::tool_workflow(name), input }, Decoders::untyped()).on(self)
+        Call::new(
+            Invocation { workflow: registry::tool_workflow(name), input },
+            Fingerprint::of(arguments),
+            Decoders::untyped(),
+        )
+        .on(self)
     }
 }

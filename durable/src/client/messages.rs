@@ -7,14 +7,14 @@ use futures_util::Stream;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::codec::{self, Payload};
+use crate::codec::{self, Fingerprint, Payload};
 use crate::engine::{Durable, Until};
 use crate::error::{EngineError, ErrorKind};
 use crate::model::limits::{check_id, check_name};
 use crate::store::inbox::{self, event_topic};
 use crate::store::{persist, published};
 use crate::workflow::Outgoing;
-use crate::workflow::request::{Asker, request, request_with};
+use crate::workflow::request::{Asker, Request, halt_on_misfit, request};
 
 impl Durable {
     /// Sends a message to the run `id`, for its [`recv`](crate::recv) on `topic`. It is kept until received.
@@ -40,7 +40,7 @@ impl Durable {
 
     async fn post(&self, outgoing: Result<Outgoing, EngineError>) -> Result<(), EngineError> {
         let send = |asker| Outgoing::send(&outgoing, &self.core, asker);
-        request_with(Some(&self.core), "send", || Outgoing::arguments(&outgoing), send).await
+        request(Some(&self.core), Outgoing::request(&outgoing), send).await
     }
 
     /// Like [`send`](Self::send), in your own transaction on the engine's database: the message exists if and only if
@@ -60,6 +60,7 @@ impl Durable {
     /// Gives an event to every run that [waits](crate::wait_for_event) for this `name` and correlation `key`, and to
     /// every run that exists now and comes to wait for it later.
     pub async fn emit<P: Serialize + ?Sized>(&self, name: &str, key: &str, payload: &P) -> Result<(), EngineError> {
+        let what = Request::change("emit", Fingerprint::of(&(name, key, payload)));
         let payload = &codec::encode_ref(payload).map_err(EngineError::invalid);
         let emit = |asker: Asker| async move {
             check_name("event name", name)?;
@@ -71,8 +72,12 @@ impl Durable {
                 .announce_mail(&inbox::emit(&self.core.db, asker.fence, &topic, payload, asker.once.as_deref()).await?);
             Ok(())
         };
-        request_with(Some(&self.core), "emit", || serde_json::to_value((name, key, payload.as_ref().ok()?)).ok(), emit)
-            .await
+        request(
+            Some(&self.core),
+            what.with_json(|| serde_json::to_value((name, key, payload.as_ref().ok()?)).ok()),
+            emit,
+        )
+        .await
     }
 
     /// The value that the run `id` last [published](crate::publish) under `name`, if any.
@@ -84,9 +89,16 @@ impl Durable {
         let id = id.as_ref();
         let read = |_| async {
             let read = self.read_published(id, name, 0, 1).await?.items.pop();
-            Ok(read.filter(|(position, _)| *position == 0).map(|(_, value)| value))
+            let value = read.filter(|(position, _)| *position == 0).map(|(_, value)| value);
+            value.as_ref().map(decode::<T>).transpose()?;
+            Ok(value)
         };
-        request(Some(&self.core), "published", read).await?.as_ref().map(decode).transpose()
+        let value = request(Some(&self.core), Request::read("published", &(id, name)), read).await?;
+        let misfit = match value.as_ref().map(decode).transpose() {
+            Ok(value) => return Ok(value),
+            Err(misfit) => misfit,
+        };
+        Err(halt_on_misfit("published", misfit).await)
     }
 
     /// The items that the run `id` has [appended](crate::append) to the stream `name`, from number `from` on (the first

@@ -9,14 +9,17 @@ mod plan;
 mod prune;
 mod rerun;
 mod retry;
+mod retry_all;
 mod schedules;
+mod steps;
 
 pub use history::{FailedAttempt, History, Operation, OperationStatus};
 pub use inspect::Page;
 pub use plan::{Plan, PlannedOperation};
 pub use prune::Prune;
 pub use rerun::Rerun;
-pub use retry::{Retry, RetryAll, RetryReport};
+pub use retry::Retry;
+pub use retry_all::{RetryAll, RetryReport};
 pub use schedules::Schedule;
 
 use crate::engine::Core;

@@ -1,4 +1,4 @@
-//! What a re-run would do.
+//! What a re-run or a retry would do.
 
 use std::collections::{HashMap, HashSet};
 use std::fmt;
@@ -11,10 +11,11 @@ use crate::engine::Settings;
 use crate::engine::run::offline;
 use crate::error::EngineError;
 use crate::registry;
+use crate::replay::graph::Node;
 use crate::replay::{OperationKind, Reason};
 use crate::store::runs::RunFacts;
 
-/// What a re-run would do with each operation of the old run. Printing it gives a line for each.
+/// What a re-run or a retry would do with each operation of the run. Printing it gives a line for each.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Plan {
@@ -23,6 +24,12 @@ pub struct Plan {
     /// Whether the workflow's code was replayed to make the plan, which needs it in this process. If not, steps
     /// shown as reused still run again if their `version` or recorded input turns out to differ.
     pub checked_against_code: bool,
+    /// For a retry, the ids of the descendants that are retried with the run.
+    #[serde(default)]
+    pub children: Vec<String>,
+    /// For a retry, the steps that are pinned. The pins also apply to calls that the run has not reached.
+    #[serde(default)]
+    pub pins: Vec<String>,
 }
 
 /// One line of a [`Plan`].
@@ -41,6 +48,38 @@ pub struct PlannedOperation {
     pub reason: Option<Reason>,
     /// It is not reused, and its branch waits until the run is resumed from its destination.
     pub held: bool,
+    /// Its result is an error. A retry that keeps it takes it as handled, unless the run fails through it again.
+    #[serde(default)]
+    pub failed: bool,
+    /// It came after a call that a retry makes again, so it is kept only if the workflow makes it again too.
+    #[serde(default)]
+    pub set_aside: bool,
+}
+
+impl PlannedOperation {
+    pub(super) fn new(node: &Node, reason: Option<Reason>) -> Self {
+        let entry = node.record.first();
+        Self {
+            branch: entry.branch.to_string(),
+            name: entry.name.to_string(),
+            occurrence: node.occurrence,
+            kind: entry.kind,
+            reason,
+            held: false,
+            failed: node.record.failed(),
+            set_aside: false,
+        }
+    }
+
+    /// Why it is not reused, or on what terms it is.
+    pub fn remark(&self) -> Option<String> {
+        match (self.reason, self.failed, self.set_aside) {
+            (Some(reason), ..) => Some(reason.to_string()),
+            (None, true, _) => Some("its error stays, unless the run fails through it".into()),
+            (None, false, true) => Some("if the workflow makes this call again".into()),
+            (None, false, false) => None,
+        }
+    }
 }
 
 pub(super) async fn make(
@@ -72,24 +111,19 @@ pub(super) async fn make(
             }
         }
     }
-    let planned = |node: &crate::replay::graph::Node| {
+    let planned = |node: &Node| {
         let entry = node.record.first();
         let reason = reasons.get(&entry.token).copied();
-        (!entry.kind.opens_branch()).then(|| PlannedOperation {
-            branch: entry.branch.to_string(),
-            name: entry.name.to_string(),
-            occurrence: node.occurrence,
-            kind: entry.kind,
-            reason,
-            held: reason.is_some() && directives.holds(&entry.branch),
-        })
+        let held = reason.is_some() && directives.holds(&entry.branch);
+        (!entry.kind.opens_branch()).then(|| PlannedOperation { held, ..PlannedOperation::new(node, reason) })
     };
-    Ok(Plan { operations: graph.nodes.iter().filter_map(planned).collect(), checked_against_code: resolved.is_some() })
+    let operations = graph.nodes.iter().filter_map(planned).collect();
+    Ok(Plan { operations, checked_against_code: resolved.is_some(), children: Vec::new(), pins: Vec::new() })
 }
 
 impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for PlannedOperation { branch, name, occurrence, reason, held, .. } in &self.operations {
+        for operation @ PlannedOperation { branch, name, occurrence, reason, held, .. } in &self.operations {
             let verb = match reason {
                 None => "reuse",
                 Some(_) if *held => "hold",
@@ -100,9 +134,10 @@ impl fmt::Display for Plan {
             if *occurrence > 1 {
                 write!(f, "#{occurrence}")?;
             }
-            reason.iter().try_for_each(|reason| write!(f, "  ({reason})"))?;
+            operation.remark().iter().try_for_each(|remark| write!(f, "  ({remark})"))?;
             writeln!(f)?;
         }
-        Ok(())
+        self.pins.iter().try_for_each(|step| writeln!(f, "pin   {step}  (also where the run has yet to reach it)"))?;
+        self.children.iter().try_for_each(|id| writeln!(f, "retry the child {id:?}"))
     }
 }

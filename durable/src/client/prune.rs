@@ -5,10 +5,11 @@ use std::future::IntoFuture;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
+use crate::codec::Fingerprint;
 use crate::engine::{Durable, retention};
 use crate::error::EngineError;
 use crate::model::{PruneReport, Retention};
-use crate::workflow::request::request;
+use crate::workflow::request::{Request, request};
 
 /// One pass of a retention policy. Await it; dropping it part-way is safe.
 #[must_use = "nothing is deleted until it is awaited"]
@@ -51,7 +52,7 @@ impl IntoFuture for Prune {
             let progress = Mutex::new(progress);
             let progress = |report: &PruneReport| progress.lock()(report);
             let pass = |_| async { Ok(retention::prune(&core, &policy, dry_run, &progress).await?) };
-            request(Some(&core), "prune", pass).await
+            request(Some(&core), Request::change("prune", Fingerprint::opaque()), pass).await
         })
     }
 }

@@ -1,13 +1,12 @@
 //! A new run from an old one, which repeats only what a change touches.
 
-use std::collections::BTreeSet;
-
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::plan::{self, Plan};
-use crate::codec::{self, Payload};
+use super::steps::check_recorded;
+use crate::codec::{self, Fingerprint, Payload};
 use crate::engine::{Durable, check_new_run, telemetry};
 use crate::error::EngineError;
 use crate::model::limits::check_id;
@@ -17,7 +16,7 @@ use crate::replay::graph::Graph;
 use crate::replay::{Destination, Directives, Entry, OperationKind, Pin, ReuseRules, StepRef};
 use crate::store::control;
 use crate::store::starts::{NewRun, Options};
-use crate::workflow::request::{Asker, request};
+use crate::workflow::request::{Asker, Request, request};
 use crate::workflow::{Call, Handle, erase};
 
 /// A re-run being described. [`plan`](Self::plan) it or [`start`](Self::start) it.
@@ -69,7 +68,7 @@ impl Rerun {
     /// again. A value of the wrong type ends the new run as `ERROR` when it reaches the step.
     pub fn pin<V: Serialize + ?Sized>(mut self, step: impl Into<StepRef>, value: &V) -> Self {
         self.pins
-            .push(codec::encode_ref(value).map(|value| Pin { step: step.into(), value }).map_err(EngineError::invalid));
+            .push(codec::encode_ref(value).map(|value| Pin::new(step.into(), value)).map_err(EngineError::invalid));
         self
     }
 
@@ -104,8 +103,10 @@ impl Rerun {
     /// What would be reused and what would run again, and why. It runs no step and stores nothing.
     pub async fn plan(&self) -> Result<Plan, EngineError> {
         let core = &self.engine.core;
-        request(Some(core), "plan", |asker| async { plan::make(&core.settings, self.prepare(asker).await?).await })
-            .await
+        request(Some(core), Request::read("plan", &self.source), |asker| async {
+            plan::make(&core.settings, self.prepare(asker).await?).await
+        })
+        .await
     }
 
     /// Starts the new run, under the app version of whichever executor takes it.
@@ -116,8 +117,9 @@ impl Rerun {
     /// Like [`start`](Self::start), for a workflow whose value is a `T`.
     pub async fn start_as<T: DeserializeOwned>(self) -> Result<Handle<T>, EngineError> {
         let core = &self.engine.core;
+        let what = Request::change("rerun", Fingerprint::opaque().with(&(&self.source, &self.id)));
         let start = |asker| async { Ok(core.start(self.prepare(asker).await?.run).await?.id) };
-        Ok(Handle::untyped(core, request(Some(core), "rerun", start).await?, None))
+        Ok(Handle::untyped(core, request(Some(core), what, start).await?, None))
     }
 
     async fn prepare(&self, asker: Asker) -> Result<Prepared, EngineError> {
@@ -152,10 +154,9 @@ impl Rerun {
                 check_recorded(&graph, step, |kind| kind == OperationKind::Step)?;
             }
         }
+        let culprits = old.verdict.cause.map(|cause| graph.culprits(&cause)).unwrap_or_default();
         let reuse = ReuseRules {
-            failed: graph.with_starts(
-                graph.failed(old.verdict.cause.and_then(|cause| cause.token), old.verdict.status == Status::Error),
-            ),
+            failed: graph.with_starts(graph.failed(culprits, old.verdict.status == Status::Error)),
             dirty: self.dirty.clone(),
             new_input: !same_input(&input, &old.input),
             compensated: graph.has_compensated(),
@@ -188,19 +189,6 @@ impl Rerun {
 
 fn same_input(new: &Payload, old: &Payload) -> bool {
     new == old || new.to_json().is_some_and(|new| Some(new) == old.to_json())
-}
-
-fn check_recorded(graph: &Graph, step: &StepRef, wanted: fn(OperationKind) -> bool) -> Result<(), EngineError> {
-    let nodes = || {
-        graph.nodes.iter().filter(|node| wanted(node.record.first().kind) && !node.record.first().kind.opens_branch())
-    };
-    if nodes().any(|node| node.is(step)) {
-        return Ok(());
-    }
-    let name = |entry: &Entry| {
-        if entry.branch.is_empty() { entry.name.to_string() } else { format!("{}/{}", entry.branch, entry.name) }
-    };
-    Err(EngineError::no_such_step(step, nodes().map(|node| name(node.record.first())).collect::<BTreeSet<_>>()))
 }
 
 impl std::fmt::Debug for Rerun {

@@ -1,136 +1,172 @@
 //! Continuing a run that ended without success, under the same id.
 
+use std::collections::HashSet;
 use std::future::IntoFuture;
 
 use futures_util::future::BoxFuture;
-use futures_util::stream::{self, StreamExt};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
+use super::plan::{Plan, PlannedOperation};
+use super::steps;
+use crate::codec::{self, Fingerprint};
+use crate::engine::retry::{Rewind, Rewound, has_compensated, mark_as_old};
 use crate::engine::{Core, Durable};
 use crate::error::EngineError;
 use crate::model::limits::{check_id, check_name};
-use crate::model::{Fence, Filter, Status};
-use crate::replay::OperationKind;
-use crate::replay::graph::Graph;
+use crate::model::{Fence, Status};
+use crate::registry;
+use crate::replay::graph::{Graph, Node};
+use crate::replay::retry::Decision;
+use crate::replay::{OperationKind, Pin, Reason, StepRef};
 use crate::store::control::{self, Past, Under};
-use crate::store::entries;
-use crate::workflow::request::request;
+use crate::workflow::request::{Request, request};
 
-/// A retry of one run. Await it.
+/// A retry of one run. Await it, or ask for its [`plan`](Self::plan).
 #[must_use = "a retry does nothing until it is awaited"]
 #[derive(Debug)]
 pub struct Retry {
     engine: Durable,
     id: String,
-    version: Option<String>,
+    orders: Orders,
 }
 
-/// A retry of every run that a filter matches. Await it.
-#[must_use = "a retry does nothing until it is awaited"]
-#[derive(Debug)]
-pub struct RetryAll {
-    engine: Durable,
-    filter: Filter,
-    version: Option<String>,
+/// What an operator has asked of a retry.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Orders {
+    pub version: Option<String>,
+    pub unless_superseded: bool,
+    pins: Vec<Result<Pin, EngineError>>,
+    again: Vec<StepRef>,
+    decisions: Vec<Decision>,
+    by_arguments: Vec<String>,
 }
 
-/// What a bulk retry did.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct RetryReport {
-    /// The ids of the runs that are going again.
-    pub retried: Vec<String>,
-    /// The ids of those that are not, and why.
-    pub refused: Vec<(String, EngineError)>,
+/// What a retry came to, or would.
+pub(super) enum Retried {
+    /// From this status.
+    Yes(Status, Box<Plan>),
+    SupersededBy(String),
 }
 
 impl Durable {
     /// Continues a run that failed, crashed, was cancelled, timed out or used up its recovery attempts.
     ///
-    /// Its successes, and the errors that it handled, are kept. The step that failed it goes again with fresh
-    /// attempts, as do children that failed or were cancelled with it; its timeout starts anew; the earlier failure
-    /// stays in its history. A run whose compensations have begun is refused: [re-run](Self::rerun) it.
+    /// The calls whose errors failed it are made again, with fresh attempts and their old idempotency keys, as are
+    /// children that failed it or were cancelled with it. Its successes, and the errors that it handled, are kept. Its
+    /// timeout starts anew, and the earlier failure stays in its history. If it then comes to a call that it cannot
+    /// tell apart from an earlier one, it pauses before that call; [`Retry::same_as`] and [`Retry::as_new`] go on.
+    ///
+    /// A run whose compensations have begun is refused: [re-run](Self::rerun) it. A paused run is refused unless the
+    /// retry has a pin or another instruction for it.
     pub fn retry(&self, id: impl AsRef<str>) -> Retry {
-        Retry { engine: self.clone(), id: id.as_ref().to_owned(), version: None }
-    }
-
-    /// [Retries](Self::retry) every run that `filter` matches and that has ended without success, whatever the
-    /// filter's page size.
-    pub fn retry_all(&self, filter: Filter) -> RetryAll {
-        RetryAll { engine: self.clone(), filter, version: None }
+        Retry { engine: self.clone(), id: id.as_ref().to_owned(), orders: Orders::default() }
     }
 }
 
-macro_rules! version_options {
-    ($retry:ty) => {
-        impl $retry {
-            /// Continues under this engine's app version instead of the run's original one.
-            pub fn current_version(self) -> Self {
-                let version = self.engine.core.settings.labels.app_version.clone();
-                self.app_version(version)
-            }
+impl Retry {
+    /// Continues under this engine's app version instead of the run's original one.
+    pub fn current_version(self) -> Self {
+        let version = self.engine.core.settings.labels.app_version.clone();
+        self.app_version(version)
+    }
 
-            /// Continues under this app version instead of the run's original one; `""` is unversioned.
-            pub fn app_version(self, version: impl Into<String>) -> Self {
-                Self { version: Some(version.into()), ..self }
+    /// Continues under this app version instead of the run's original one; `""` is unversioned.
+    pub fn app_version(mut self, version: impl Into<String>) -> Self {
+        self.orders.version = Some(version.into());
+        self
+    }
+
+    /// Takes `value` as the output of `step` (for a `Result`, its `Ok`), and does not run its body.
+    ///
+    /// It applies to the calls of that step that would run: those that failed the run, and those that it has not
+    /// reached. To replace a result that the retry would keep, pick the call by number, as in `"price#1"`. A value of
+    /// the wrong type pauses the run when it reaches the step.
+    pub fn pin<V: Serialize + ?Sized>(mut self, step: impl Into<StepRef>, value: &V) -> Self {
+        let pin = |value| Pin { repair: true, ..Pin::new(step.into(), value) };
+        self.orders.pins.push(codec::encode_ref(value).map(pin).map_err(EngineError::invalid));
+        self
+    }
+
+    /// Disables `step`, which returns `()`, as a [`pin`](Self::pin) would.
+    pub fn skip(self, step: impl Into<StepRef>) -> Self {
+        self.pin(step, &())
+    }
+
+    /// Also makes the failed calls that `step` picks again, though their errors count as handled. It takes back an
+    /// earlier pin of `step`.
+    pub fn again(mut self, step: impl Into<StepRef>) -> Self {
+        self.orders.again.push(step.into());
+        self
+    }
+
+    /// For a run that has paused in doubt: the call `step` is the one that its pause names as number `candidate`,
+    /// counting from 1. It gets that call's result and idempotency key.
+    pub fn same_as(mut self, step: impl Into<StepRef>, candidate: u32) -> Self {
+        self.orders.decisions.push(Decision { step: step.into(), candidate: Some(candidate) });
+        self
+    }
+
+    /// For a run that has paused in doubt: the call `step` is none of the candidates. It runs, under a key of its own.
+    pub fn as_new(mut self, step: impl Into<StepRef>) -> Self {
+        self.orders.decisions.push(Decision { step: step.into(), candidate: None });
+        self
+    }
+
+    /// For a run whose calls of the step `name` have swapped places: recognizes them by their arguments, in whatever
+    /// order they now come. Give them a fixed order first, or the next replay pauses the run again.
+    pub fn by_arguments(mut self, name: impl Into<String>) -> Self {
+        self.orders.by_arguments.push(name.into());
+        self
+    }
+
+    /// What would be kept and what would run again, and why. It changes nothing.
+    pub async fn plan(&self) -> Result<Plan, EngineError> {
+        let core = &self.engine.core;
+        let plan = |_| async {
+            match self.orders.carry_out(core, None, &self.id, false).await? {
+                Retried::Yes(_, plan) => Ok(*plan),
+                Retried::SupersededBy(other) => Err(superseded(&self.id, &other)),
             }
-        }
-    };
+        };
+        request(Some(core), Request::read("retry_plan", &self.id), plan).await
+    }
+
+    /// Refuses the run, as a [bulk retry](Durable::retry_all) would pass over it, if a re-run has done its work or is
+    /// at it.
+    pub fn unless_superseded(mut self) -> Self {
+        self.orders.unless_superseded = true;
+        self
+    }
 }
-
-version_options!(Retry);
-version_options!(RetryAll);
 
 impl IntoFuture for Retry {
     type Output = Result<(), EngineError>;
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { engine: Durable { core }, id, version } = self;
         Box::pin(async move {
-            request(Some(&core), "retry", |asker| retry(&core, asker.fence, &id, version.as_deref())).await
+            let Self { engine: Durable { core }, id, orders } = &self;
+            let retry = |fence| async move {
+                match orders.carry_out(core, fence, id, true).await? {
+                    Retried::Yes(..) => Ok(()),
+                    Retried::SupersededBy(other) => Err(superseded(id, &other)),
+                }
+            };
+            request(Some(core), Request::change("retry", Fingerprint::of(id)), |asker| retry(asker.fence)).await
         })
     }
 }
 
-impl IntoFuture for RetryAll {
-    type Output = Result<RetryReport, EngineError>;
-    type IntoFuture = BoxFuture<'static, Self::Output>;
-
-    fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move { request(Some(&self.engine.core), "retry_all", |asker| self.run(asker.fence)).await })
-    }
+fn superseded(id: &str, other: &str) -> EngineError {
+    EngineError::conflict(format!("workflow {id:?} is superseded by {other:?}, which has done its work or is at it"))
 }
 
-impl RetryAll {
-    async fn run(&self, by: Option<Fence>) -> Result<RetryReport, EngineError> {
-        let mut filter = self.filter.clone().limit(Filter::MAX_LIMIT);
-        let asked = if filter.statuses.is_empty() { Status::ALL } else { &self.filter.statuses };
-        filter.statuses = asked.iter().copied().filter(|&status| is_retryable(status)).collect();
-        let mut report = RetryReport::default();
-        while !filter.statuses.is_empty() {
-            let page = self.engine.list(filter.clone()).await?;
-            let one = |id: String| async { (retry(&self.engine.core, by, &id, self.version.as_deref()).await, id) };
-            let ids: Vec<String> = page.runs.into_iter().map(|run| run.id).collect();
-            for (outcome, id) in stream::iter(ids).map(one).buffered(4).collect::<Vec<_>>().await {
-                match outcome {
-                    Ok(()) => report.retried.push(id),
-                    Err(error) => report.refused.push((id, error)),
-                }
-            }
-            let Some(next) = page.next else { break };
-            filter = filter.after(next);
-        }
-        Ok(report)
-    }
-}
-
-fn is_retryable(status: Status) -> bool {
+pub(super) fn is_retryable(status: Status) -> bool {
     status.is_finished() && status != Status::Success
 }
 
 pub(super) fn refuse_compensated(run: &Past) -> Result<(), EngineError> {
-    if run.journal.current.iter().all(|entry| entry.kind != OperationKind::Compensation) {
+    if !has_compensated(run) {
         return Ok(());
     }
     Err(EngineError::conflict(format!(
@@ -139,38 +175,123 @@ pub(super) fn refuse_compensated(run: &Past) -> Result<(), EngineError> {
     )))
 }
 
-async fn retry(core: &Core, by: Option<Fence>, id: &str, version: Option<&str>) -> Result<(), EngineError> {
-    check_id(id)?;
-    version.filter(|version| !version.is_empty()).iter().try_for_each(|version| check_name("app version", version))?;
-    let transaction = core.db.begin().await?;
-    let root = control::lock(&transaction, by, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
-    if !is_retryable(root.verdict.status) {
-        let (status, advice) = (root.verdict.status, "only a run that has ended without success can be retried");
-        return Err(EngineError::conflict(format!("workflow {id:?} is {status}; {advice}")));
+impl Orders {
+    fn has_instructions(&self) -> bool {
+        self.pins.len() + self.again.len() + self.decisions.len() + self.by_arguments.len() > 0
     }
-    refuse_compensated(&root)?;
 
-    let mut runs = vec![root];
-    while let Some(Past { key, verdict, directives, journal, .. }) = runs.pop() {
-        let graph = Graph::new(journal.current);
-        let blamed = verdict.cause.and_then(|cause| cause.token);
-        let failed = graph.failed(blamed, verdict.status == Status::Error);
-        let (cut, named) = (graph.cut(&failed), graph.children_to_revive(&failed, blamed));
-        for child in &control::failed_children(&transaction, key, &named).await? {
-            let Some(child) = control::lock(&transaction, None, child).await? else { continue };
-            if !child.verdict.status.is_finished() {
+    /// Retries the run `id` on behalf of the run `by`, or unless `for_real` only works out what that would do.
+    pub async fn carry_out(
+        &self,
+        core: &Core,
+        by: Option<Fence>,
+        id: &str,
+        for_real: bool,
+    ) -> Result<Retried, EngineError> {
+        check_id(id)?;
+        let version = self.version.as_deref();
+        version
+            .filter(|version| !version.is_empty())
+            .iter()
+            .try_for_each(|version| check_name("app version", version))?;
+        let transaction = core.db.begin().await?;
+        let mut run = control::lock(&transaction, by, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
+        let status = run.verdict.status;
+        let is_instructed = status == Status::Paused && self.has_instructions() && !run.stopping;
+        if !is_retryable(status) && !is_instructed {
+            let advice = "only a run that has ended without success can be retried, or a paused one with instructions";
+            return Err(EngineError::conflict(format!("workflow {id:?} is {status}; {advice}")));
+        }
+        if self.unless_superseded
+            && let Some(other) = control::superseded_by(&transaction, run.key).await?
+        {
+            transaction.commit().await?;
+            return Ok(Retried::SupersededBy(other));
+        }
+        refuse_compensated(&run)?;
+
+        let graph = Graph::new(run.journal.current.clone());
+        let mut rewind = if is_instructed { Rewind::default() } else { Rewind::of(&run, &graph) };
+        if !is_instructed || run.retry.is_none() && run.journal.superseded.is_empty() {
+            mark_as_old(&mut run);
+        }
+        self.instruct(core, &mut run, &graph, &mut rewind)?;
+        let (again, under) = (rewind.again.clone(), version.map_or(Under::Original, Under::Version));
+        let rewound = rewind.apply(&transaction, &mut run, &graph, for_real.then_some(under)).await?;
+        match (for_real, is_instructed) {
+            (true, true) => control::resume(&transaction, &run, under).await?,
+            (true, false) => control::revive(&transaction, &run, under).await?,
+            (false, _) => {}
+        }
+        transaction.commit().await?;
+        if for_real {
+            core.announce_work();
+        }
+        Ok(Retried::Yes(status, Box::new(plan(&run, &graph, &again, rewound))))
+    }
+
+    /// Checks the instructions against the run, and adds them to it and to `rewind`.
+    fn instruct(&self, core: &Core, run: &mut Past, graph: &Graph, rewind: &mut Rewind) -> Result<(), EngineError> {
+        let token = |node: &Node| node.record.first().token;
+        for step in &self.again {
+            let pins = run.directives.pins.len();
+            run.directives.pins.retain(|pin| pin.step != *step);
+            let failed: Vec<i64> =
+                graph.nodes.iter().filter(|node| node.is(step) && node.record.failed()).map(token).collect();
+            if failed.is_empty() && pins == run.directives.pins.len() {
+                steps::check_recorded(graph, step, |_| true)?;
                 return Err(EngineError::conflict(format!(
-                    "its child {:?} is still stopping; retry when it has ended",
-                    child.id
+                    "no call of \"{step}\" has failed; to repeat one that succeeded, re-run the run with it dirty"
                 )));
             }
-            // A child that was undone stays as it ended, and its parent learns that again.
-            runs.extend(Some(child).filter(|child| refuse_compensated(child).is_ok()));
+            rewind.again.extend(failed);
         }
-        entries::set_aside(&transaction, key, &cut).await?;
-        control::revive(&transaction, key, &directives, version.map_or(Under::Original, Under::Version)).await?;
+        let nothing_is_blamed = rewind.again.is_empty() && run.verdict.status == Status::Error;
+        for pin in &self.pins {
+            let pin = pin.clone()?;
+            core.settings.limits.check_payload(&pin.value, || format!("the pin of \"{}\"", pin.step))?;
+            let is_step = |node: &&Node| node.is(&pin.step) && node.record.first().kind == OperationKind::Step;
+            // Only a process that has the code can know of a step that the run has not reached.
+            if !graph.nodes.iter().any(|node| is_step(&node)) && registry::resolve(&run.workflow).is_some() {
+                registry::check_step(&pin.step)?;
+            }
+            let is_replaced = |node: &&Node| {
+                pin.step.is_numbered() && node.record.result().is_some() || nothing_is_blamed && node.record.failed()
+            };
+            rewind.again.extend(graph.nodes.iter().filter(is_step).filter(is_replaced).map(token));
+            run.directives.pins.retain(|old| old.step != pin.step);
+            run.directives.pins.push(pin);
+        }
+        let state = run.retry.get_or_insert_default();
+        for name in &self.by_arguments {
+            steps::check_recorded(graph, &StepRef::named(name), |_| true)?;
+            rewind.reconsidered.extend(graph.nodes.iter().filter(|node| node.record.first().name == *name).map(token));
+            state.by_arguments.insert(name.clone());
+        }
+        if self.decisions.iter().any(|decision| decision.candidate == Some(0)) {
+            return Err(EngineError::invalid("candidates are numbered from 1"));
+        }
+        state.decisions.extend(self.decisions.iter().cloned());
+        Ok(())
     }
-    transaction.commit().await?;
-    core.announce_work();
-    Ok(())
+}
+
+fn plan(run: &Past, graph: &Graph, again: &HashSet<i64>, rewound: Rewound) -> Plan {
+    let planned = |node: &Node| {
+        let entry = node.record.first();
+        let runs = again.contains(&entry.token) || node.record.result().is_none();
+        let is_pinned = entry.kind == OperationKind::Step
+            && run.directives.pin(&entry.branch, &entry.name, node.occurrence).is_some();
+        let reason = match node.record.result() {
+            _ if !runs => None,
+            _ if is_pinned => Some(Reason::Pinned),
+            Some(_) => Some(Reason::Failed),
+            None => Some(Reason::Unfinished),
+        };
+        let set_aside = !runs && node.record.entries().iter().any(|entry| rewound.set_aside.contains(&entry.seq));
+        PlannedOperation { set_aside, ..PlannedOperation::new(node, reason) }
+    };
+    let operations = graph.nodes.iter().filter(|node| !node.record.first().kind.opens_branch()).map(planned).collect();
+    let pins = run.directives.pins.iter().map(|pin| pin.step.to_string()).collect();
+    Plan { operations, checked_against_code: false, children: rewound.children, pins }
 }

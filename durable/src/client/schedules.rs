@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use crate::codec::Fingerprint;
 use crate::codec::Payload;
 use crate::engine::{Core, Durable};
 use crate::error::{EngineError, ErrorKind};
@@ -11,7 +12,7 @@ use crate::model::schedule::{Definition, Timing};
 use crate::model::{Missed, Overlap, ScheduleInfo};
 use crate::store::{runs, schedules};
 use crate::workflow::Call;
-use crate::workflow::request::request;
+use crate::workflow::request::{Request, request};
 
 /// A schedule to give to [`Durable::create_schedule`], which is what checks it.
 ///
@@ -96,13 +97,16 @@ fn timing(cron: String) -> Timing {
 impl Durable {
     /// Every schedule, in order of name.
     pub async fn schedules(&self) -> Result<Vec<ScheduleInfo>, EngineError> {
-        request(Some(&self.core), "schedules", |_| async { Ok(schedules::list(&self.core.db, None).await?) }).await
+        request(Some(&self.core), Request::survey("schedules"), |_| async {
+            Ok(schedules::list(&self.core.db, None).await?)
+        })
+        .await
     }
 
     /// The schedule called `name`.
     pub async fn schedule(&self, name: impl AsRef<str>) -> Result<ScheduleInfo, EngineError> {
         let name = name.as_ref();
-        request(Some(&self.core), "schedule", |_| find(&self.core, name)).await
+        request(Some(&self.core), Request::read("schedule", name), |_| find(&self.core, name)).await
     }
 
     /// Stores a schedule, or replaces the one with its name.
@@ -122,7 +126,7 @@ impl Durable {
             core.rescheduled.notify_one();
             Ok(())
         };
-        request(Some(core), "create_schedule", create).await
+        request(Some(core), Request::change("create_schedule", Fingerprint::opaque()), create).await
     }
 
     /// Has a schedule start no more runs until it is resumed. Runs that it has started go on.
@@ -132,7 +136,7 @@ impl Durable {
             check_name("schedule name", name)?;
             if schedules::pause(&self.core.db, name).await? { Ok(()) } else { Err(no_such_schedule(name)) }
         };
-        request(Some(&self.core), "pause_schedule", pause).await
+        request(Some(&self.core), Request::change("pause_schedule", Fingerprint::of(name)), pause).await
     }
 
     /// Has a paused schedule go on from its next tick. Those of the pause are not made up for.
@@ -148,7 +152,7 @@ impl Durable {
             core.rescheduled.notify_one();
             Ok(())
         };
-        request(Some(core), "resume_schedule", resume).await
+        request(Some(core), Request::change("resume_schedule", Fingerprint::of(name)), resume).await
     }
 
     /// Deletes a schedule. Runs that it has started go on. That of a live attribute is refused, as it would come back.
@@ -162,7 +166,7 @@ impl Durable {
             find(&self.core, name).await?;
             Err(from_attribute(name, "pause it, or remove the attribute"))
         };
-        request(Some(&self.core), "delete_schedule", delete).await
+        request(Some(&self.core), Request::change("delete_schedule", Fingerprint::of(name)), delete).await
     }
 }
 

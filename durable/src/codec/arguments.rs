@@ -8,12 +8,12 @@ use std::collections::BTreeMap;
 use serde_json::value::RawValue;
 
 use super::payload::{self, JSON, MIXED};
-use super::{Codec, CodecError, Payload, Storable, encode};
+use super::{Codec, CodecError, Fingerprint, Payload, Storable, encode};
 
 /// Gathers the arguments of a call. The first that cannot be stored is reported by [`finish`](Self::finish).
 #[derive(Debug)]
 #[must_use]
-pub struct Arguments(Result<Vec<(&'static str, Payload)>, CodecError>);
+pub struct Arguments(Result<Vec<(&'static str, Payload)>, CodecError>, Fingerprint);
 
 impl Default for Arguments {
     fn default() -> Self {
@@ -24,15 +24,20 @@ impl Default for Arguments {
 impl Arguments {
     /// No arguments yet.
     pub fn new() -> Self {
-        Self(Ok(Vec::new()))
+        Self(Ok(Vec::new()), Fingerprint::default())
     }
 
     /// Adds one argument.
     pub fn with<T: Storable>(self, name: &'static str, value: &T, codec: Codec) -> Self {
-        Self(self.0.and_then(|mut arguments| {
+        let arguments = self.0.and_then(|mut arguments| {
             arguments.push((name, encode(value, codec).map_err(|error| error.in_argument(name))?));
             Ok(arguments)
-        }))
+        });
+        Self(arguments, self.1.with(value))
+    }
+
+    pub(crate) fn take_fingerprint(&mut self) -> Fingerprint {
+        std::mem::take(&mut self.1)
     }
 
     /// All the arguments as one payload.

@@ -7,6 +7,7 @@ mod arguments;
 mod binary;
 mod error;
 mod export;
+mod fingerprint;
 mod payload;
 mod shape;
 #[cfg(test)]
@@ -18,6 +19,8 @@ use serde::de::DeserializeOwned;
 
 pub use arguments::{ArgumentReader, Arguments};
 pub use error::CodecError;
+pub use fingerprint::Fingerprint;
+pub(crate) use fingerprint::{Digest, Words, mix, word_of_number, words_of};
 pub use payload::Payload;
 use payload::{BINCODE, JSON};
 use shape::Shape;

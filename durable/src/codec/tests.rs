@@ -260,3 +260,38 @@ mod with_bincode {
         assert!(ArgumentReader::new(&cut).is_err());
     }
 }
+
+#[test]
+fn the_digest_of_arguments_is_exact_and_ignores_only_the_order_of_maps_and_hash_sets() {
+    use std::collections::{BTreeMap, HashMap, HashSet};
+    fn of<T: Serialize + ?Sized>(value: &T) -> i64 {
+        super::Fingerprint::of(value).digest().unwrap().0
+    }
+    let map = || (0..50).map(|n: u8| (n, u32::from(n) * 7));
+    assert_eq!(of(&map().collect::<HashMap<u8, u32>>()), of(&map().collect::<BTreeMap<u8, u32>>()));
+    assert_eq!(of(&(0..50).collect::<HashSet<u8>>()), of(&(0..50).rev().collect::<HashSet<u8>>()));
+    assert_eq!(of(&7u8), of(&7i128));
+    let distinct = [
+        of(&u64::MAX),
+        of(&(u64::MAX - 1)),
+        of(&u128::MAX),
+        of(&-1),
+        of(&1),
+        of(&1.0),
+        of(&(1.0 + f64::EPSILON)),
+        of(&0.0),
+        of(&-0.0),
+        of("1"),
+        of(&[1, 2]),
+        of(&[2, 1]),
+        of(&("ab", "c")),
+        of(&("a", "bc")),
+        of(&Some(None::<u8>)),
+        of(&None::<Option<u8>>),
+        of(&BTreeMap::from([(1, 2), (3, 4)])),
+        of(&BTreeMap::from([(1, 4), (3, 2)])),
+    ];
+    assert_eq!(distinct.iter().collect::<HashSet<_>>().len(), distinct.len());
+    // Digests are stored.
+    assert_eq!(of(&("ann", 100, 0.5, Some(true), BTreeMap::from([("a", [-1])]))), -7519663459727466210);
+}

@@ -63,6 +63,12 @@ impl Builder {
         Ok(crate::store::migrate::full_script(&Schema::new(&self.schema)?))
     }
 
+    /// The SQL that upgrades a schema whose table `migrations` shows the version `from`. It is empty if there is
+    /// nothing to do. It fails, having changed nothing, rather than wait long for a table; run it again then.
+    pub fn upgrade_sql(&self, from: u32) -> Result<String, EngineError> {
+        crate::store::migrate::upgrade_script(&Schema::new(&self.schema)?, from)
+    }
+
     /// A label for this process in histories and logs. Replicas may share one. Default: `local`.
     pub fn executor_id(mut self, id: impl Into<String>) -> Self {
         self.settings.labels.executor_id = id.into();
@@ -166,6 +172,14 @@ impl Builder {
     /// Stores every step's arguments, apart from those that it `skip`s. Default: false.
     pub fn record_inputs(mut self, record: bool) -> Self {
         self.settings.record_inputs = record;
+        self
+    }
+
+    /// Pauses a run at the first replayed call whose arguments differ from the recorded ones, as
+    /// `#[workflow(strict_arguments)]` does for one workflow. Default: false, under which that only gives a warning
+    /// unless calls have swapped places.
+    pub fn strict_arguments(mut self, strict: bool) -> Self {
+        self.settings.strict_arguments = strict;
         self
     }
 

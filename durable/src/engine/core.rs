@@ -60,6 +60,7 @@ pub(crate) struct Core {
     /// The loops that take on work, which shutdown waits for.
     pub(super) claimers: TaskTracker,
     pub(super) runtime: tokio::runtime::Handle,
+    pub(super) runtime_metrics: tokio::runtime::RuntimeMetrics,
     /// Keeps the private server, if there is one, until shutdown.
     pub(super) server: Mutex<Option<Box<dyn Send>>>,
 }

@@ -66,6 +66,7 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
         stopped: Default::default(),
         claimers: Default::default(),
         runtime: tokio::runtime::Handle::current(),
+        runtime_metrics: tokio::runtime::Handle::current().metrics(),
         server: server.into(),
         settings: Arc::new(settings),
         db,

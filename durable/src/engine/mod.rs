@@ -11,6 +11,7 @@ mod policy;
 pub(crate) mod recovery;
 mod residents;
 pub(crate) mod retention;
+pub(crate) mod retry;
 #[cfg(feature = "testing")]
 pub(crate) mod rig;
 pub(crate) mod run;

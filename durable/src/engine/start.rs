@@ -16,7 +16,7 @@ use crate::registry::{self, Resolved, WorkflowDef};
 use crate::store::entries::Stored;
 use crate::store::runs::{Claimed, RunFacts};
 use crate::store::starts::{self, NewRun};
-use crate::store::writer::{Refused, Started};
+use crate::store::writer::{Created, Refused, Started};
 use crate::store::{StoreError, persist};
 
 /// A run that was started or attached to.
@@ -144,8 +144,8 @@ impl Core {
         }
         let (run, started) = self.writer.start(run).await?;
         let reports_to = run.parent.filter(|_| !run.options.detached).map(|parent| parent.key);
-        let (key, deadline) = match started {
-            Started::Created { key, deadline } => (key, deadline),
+        let Created { key, deadline, era } = match started {
+            Started::Created(created) => created,
             Started::Exists(found) => {
                 check_same_workflow(&run, &found.workflow)?;
                 let reports = reports_to.is_some() && found.reports_to == reports_to && !found.status.is_finished();
@@ -160,6 +160,7 @@ impl Core {
             workflow: run.workflow,
             tenant: run.options.tenant.unwrap_or_default(),
             trigger: run.trigger,
+            era,
             depth: run.depth,
             handling: run.handling,
             reports_to,
@@ -171,6 +172,7 @@ impl Core {
             facts,
             input: run.input,
             directives: run.options.directives,
+            retry: None,
             source: None,
             traceparent: run.traceparent,
             first: true,

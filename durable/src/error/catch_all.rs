@@ -30,6 +30,9 @@ struct Parts {
     /// The Postgres error code behind it, which tells a transactional step whether to go again.
     #[serde(skip)]
     sqlstate: Option<String>,
+    /// The token of the call that gave it to the workflow, which tells a retry what failed the run.
+    #[serde(skip)]
+    origin: Option<i64>,
 }
 
 impl Error {
@@ -65,14 +68,24 @@ impl Error {
 
     /// The same message and causes as a standard error.
     pub fn into_std(self) -> Box<dyn StdError + Send + Sync> {
-        let Parts { message, causes, .. } = *self.0;
-        let source = causes.into_iter().rev().fold(None, |source, message| Some(Box::new(Link { message, source })));
-        Box::new(Link { message, source })
+        Box::new(self.into_link())
+    }
+
+    fn into_link(self) -> Link {
+        let Parts { message, causes, origin, .. } = *self.0;
+        let link = |source, message| Some(Box::new(Link { message, source, origin }));
+        Link { message, source: causes.into_iter().rev().fold(None, link), origin }
     }
 
     /// For the engine's own reports, where a backtrace would show only the engine.
     pub(crate) fn untraced(message: impl Into<String>) -> Self {
-        Self(Box::new(Parts { message: message.into(), causes: Vec::new(), backtrace: None, sqlstate: None }))
+        Self(Box::new(Parts {
+            message: message.into(),
+            causes: Vec::new(),
+            backtrace: None,
+            sqlstate: None,
+            origin: None,
+        }))
     }
 
     pub(crate) fn from_std(error: &(dyn StdError + 'static)) -> Self {
@@ -82,6 +95,7 @@ impl Error {
         made.0.sqlstate = chain()
             .find_map(|error| error.downcast_ref::<tokio_postgres::error::DbError>())
             .map(|error| error.code().code().to_owned());
+        made.0.origin = chain().find_map(|error| error.downcast_ref::<Link>()?.origin);
         made
     }
 
@@ -94,9 +108,16 @@ impl Error {
         self.0.sqlstate.as_deref()
     }
 
-    /// Whether `other`'s message is a whole link of this error's chain, also of one flattened as `outer: inner`.
-    pub(crate) fn mentions(&self, other: &Self) -> bool {
-        format!(": {self:#}: ").contains(&format!(": {}: ", other.message()))
+    pub(crate) fn forget_backtrace(&mut self) {
+        self.0.backtrace = None;
+    }
+
+    pub(crate) fn origin(&self) -> Option<i64> {
+        self.0.origin
+    }
+
+    pub(crate) fn set_origin(&mut self, token: i64) {
+        self.0.origin = Some(token);
     }
 }
 
@@ -108,7 +129,7 @@ impl<E: Into<Box<dyn StdError + Send + Sync>>> From<E> for Error {
 
 impl From<Error> for anyhow::Error {
     fn from(error: Error) -> Self {
-        Self::from_boxed(error.into_std())
+        Self::new(error.into_link())
     }
 }
 
@@ -158,6 +179,7 @@ impl fmt::Debug for Error {
 struct Link {
     message: String,
     source: Option<Box<Link>>,
+    origin: Option<i64>,
 }
 
 /// A backtrace whose symbols are looked up only when someone wants the text.

@@ -25,6 +25,10 @@ pub struct Failure {
     pub attempts: u32,
     /// The compensations that failed in their turn.
     pub failed_compensations: Vec<FailedCompensation>,
+    /// Steps and children that had begun when the workflow stopped awaiting them, as `try_join!` and `select!` do.
+    /// It never saw their results, so it has registered no compensation that depends on one. At most the first 100.
+    #[serde(default)]
+    pub abandoned: Vec<AbandonedStep>,
     /// Whether the workflow returned the error, rather than being stopped.
     pub(crate) returned: bool,
 }
@@ -39,6 +43,34 @@ pub struct FailedCompensation {
     pub error: Error,
 }
 
+/// A step or child whose result the workflow never took.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AbandonedStep {
+    /// The path of its branch.
+    pub branch: String,
+    /// Its name.
+    pub name: String,
+    /// Its number among the calls of that name in that branch, from 1.
+    pub occurrence: u32,
+    /// Whether it is known to have succeeded. If not, it was interrupted, and may have had its effect all the same.
+    pub succeeded: bool,
+}
+
+impl AbandonedStep {
+    pub(crate) const MOST: usize = 100;
+}
+
+impl fmt::Display for AbandonedStep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}", self.name)?;
+        if !self.branch.is_empty() {
+            write!(f, " in {:?}", self.branch)?;
+        }
+        f.write_str(if self.succeeded { " succeeded" } else { " was interrupted" })
+    }
+}
+
 /// The stored part of a [`Failure`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Cause {
@@ -50,9 +82,17 @@ pub(crate) struct Cause {
     pub with_parent: bool,
     #[serde(default)]
     pub step: Option<String>,
-    /// The token of that step, which a retry runs again.
+    /// The token of that step.
     #[serde(default)]
     pub token: Option<i64>,
+    /// The tokens of the calls whose errors failed the run, which a retry makes again. Absent in format 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub culprits: Option<Vec<i64>>,
+    /// The tokens of the waits whose recorded results never reached the workflow.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unheeded: Vec<i64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub abandoned: Vec<AbandonedStep>,
     #[serde(default)]
     pub attempts: u32,
     #[serde(default)]
@@ -67,6 +107,9 @@ impl Cause {
             with_parent: false,
             step: None,
             token: None,
+            culprits: None,
+            unheeded: Vec::new(),
+            abandoned: Vec::new(),
             attempts: 0,
             failed_compensations: Vec::new(),
         }
@@ -81,9 +124,9 @@ impl Cause {
     }
 
     pub fn into_failure(self, id: &str, workflow: &str, status: Status) -> Failure {
-        let Self { error, returned, step, attempts, failed_compensations, .. } = self;
+        let Self { error, returned, step, attempts, failed_compensations, abandoned, .. } = self;
         let (id, workflow) = (id.to_owned(), workflow.to_owned());
-        Failure { id, workflow, status, error, step, attempts, failed_compensations, returned }
+        Failure { id, workflow, status, error, step, attempts, failed_compensations, abandoned, returned }
     }
 }
 
@@ -103,6 +146,12 @@ impl fmt::Display for Failure {
         if self.attempts > 1 {
             write!(f, " after {} attempts", self.attempts)?;
         }
-        write!(f, ": {:#}", self.error)
+        write!(f, ": {:#}", self.error)?;
+        if !self.abandoned.is_empty() {
+            let named: Vec<String> = self.abandoned.iter().take(5).map(ToString::to_string).collect();
+            let more = if self.abandoned.len() > named.len() { ", and more" } else { "" };
+            write!(f, " (no longer awaited, and not undone: {}{more})", named.join(", "))?;
+        }
+        Ok(())
     }
 }

@@ -14,9 +14,10 @@ mod summary;
 pub(crate) mod time;
 mod trigger;
 mod waiting;
+mod warning;
 
 pub(crate) use failure::Cause;
-pub use failure::{FailedCompensation, Failure};
+pub use failure::{AbandonedStep, FailedCompensation, Failure};
 pub use filter::Filter;
 pub use overview::{ExecutorInfo, QueueInfo, StatusCount, WorkflowInfo};
 pub use queue::Queue;
@@ -27,6 +28,8 @@ pub use status::Status;
 pub use summary::{Incident, RunSummary, StoredMessage, Stranded};
 pub use trigger::Trigger;
 pub use waiting::Waiting;
+pub(crate) use warning::Notice;
+pub use warning::{Warning, WarningKind};
 
 /// The number under which every row of one run is stored. Later runs have higher keys.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -46,4 +49,23 @@ pub(crate) struct Fence {
     pub key: RunKey,
     pub owner: Incarnation,
     pub epoch: Epoch,
+}
+
+/// Which rules a run's idempotency keys and child ids follow. It is fixed when the run first executes.
+///
+/// 0 is format 1. From 1 on, it is raised whenever a run of the present era is pruned, and from 2 on it is part of every
+/// key and derived id. So a run that takes a pruned run's id shares none with it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Era(pub i32);
+
+impl Era {
+    /// Whether a step that another step calls has an idempotency key of its own.
+    pub fn keys_nested_steps(self) -> bool {
+        self.0 > 0
+    }
+
+    /// The bytes that a key or an id derives from, for the thing that `place` names within a run.
+    pub fn salt(self, place: &[u8]) -> Vec<u8> {
+        if self.0 > 1 { [place, b"era", &self.0.to_be_bytes()].concat() } else { place.to_vec() }
+    }
 }

@@ -52,6 +52,14 @@ pub enum Waiting {
     /// A resume, after which `step` runs with `input`.
     #[non_exhaustive]
     Resume { step: String, input: serde_json::Value },
+    /// An operator's word on which of the `candidates`, if any, the call `step` is: see
+    /// [`Retry::same_as`](crate::Retry::same_as) and [`Retry::as_new`](crate::Retry::as_new).
+    #[non_exhaustive]
+    Decision { step: String, candidates: Vec<String> },
+    /// An operator's word on which of the failed calls `candidates` a retry should make again: see
+    /// [`Retry::again`](crate::Retry::again).
+    #[non_exhaustive]
+    Culprit { candidates: Vec<String> },
 }
 
 impl Waiting {
@@ -60,7 +68,7 @@ impl Waiting {
         match *self {
             Self::Sleep { until } | Self::Retry { until, .. } | Self::Condition { until } => Some(until),
             Self::Message { until, .. } | Self::Event { until, .. } => until,
-            Self::Child { .. } | Self::Resume { .. } => None,
+            Self::Child { .. } | Self::Resume { .. } | Self::Decision { .. } | Self::Culprit { .. } => None,
         }
     }
 

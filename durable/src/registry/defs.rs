@@ -29,6 +29,7 @@ pub struct WorkflowDef {
     pub resumable: bool,
     pub concurrency: Option<u32>,
     pub strict: bool,
+    pub strict_arguments: bool,
     /// Its body mentions `compensate`.
     pub compensates: bool,
     pub on_error: Option<fn(Failure) -> Invocation>,
@@ -49,6 +50,7 @@ impl WorkflowDef {
         resumable: true,
         concurrency: None,
         strict: false,
+        strict_arguments: false,
         compensates: false,
         on_error: None,
         cron: None,

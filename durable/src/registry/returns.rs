@@ -175,6 +175,12 @@ impl<T: ?Sized> Probe<T> {
     }
 }
 
+/// How to read an argument of type `A`.
+pub struct Reader<A> {
+    pub(crate) digest: fn(&A, &mut codec::Fingerprint),
+    pub(crate) json: fn(&A) -> Option<serde_json::Value>,
+}
+
 /// Errors that can only be kept as text.
 pub trait CatchAll: Sized {
     fn report(&self) -> Error;
@@ -215,7 +221,7 @@ impl CatchAll for Box<dyn std::error::Error + Send + Sync> {
 pub mod probes {
     use std::fmt::{Debug, Display};
 
-    use super::{CatchAll, Error, Never, PhantomData, Probe, Serialize, Shape, Storage, Typed};
+    use super::{CatchAll, Error, Never, PhantomData, Probe, Reader, Serialize, Shape, Storage, Typed};
 
     macro_rules! probe {
         ($name:ident<$($generic:ident),*> for $probe:ty $(where [$($bounds:tt)*])?, fn $method:ident() -> $output:ty $body:block) => {
@@ -280,10 +286,13 @@ pub mod probes {
 
     impl<A: ?Sized> IdentifyStateless<A> for Probe<A> {}
 
-    probe!(CaptureJson<A> for &Probe<A> where [A: Serialize], fn capture() -> fn(&A) -> Option<serde_json::Value> {
-        |argument| crate::codec::encode_ref(argument).ok()?.to_json()
+    probe!(CaptureSerde<A> for &Probe<A> where [A: Serialize], fn capture() -> Option<Reader<A>> {
+        Some(Reader {
+            digest: |argument, fingerprint| fingerprint.add(argument),
+            json: |argument| crate::codec::encode_ref(argument).ok()?.to_json(),
+        })
     });
-    probe!(CaptureNothing<A> for Probe<A>, fn capture() -> fn(&A) -> Option<serde_json::Value> { |_| None });
+    probe!(CaptureNothing<A> for Probe<A>, fn capture() -> Option<Reader<A>> { None });
 }
 
 #[doc(hidden)]
@@ -298,14 +307,14 @@ macro_rules! __returns {
     }};
 }
 
-/// An argument as JSON, if it can be.
+/// How to read an argument, if it can be read.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __capture {
     ($argument:expr) => {{
         #[allow(unused_imports)]
         use $crate::__private::probes::*;
-        (&&$crate::__private::Probe::of(&$argument)).capture()(&$argument)
+        (&&$crate::__private::Probe::of(&$argument)).capture()
     }};
 }
 

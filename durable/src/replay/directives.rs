@@ -35,6 +35,11 @@ impl StepRef {
         Self { occurrence: Some(nth), ..self }
     }
 
+    /// Whether it picks at most one call in each branch.
+    pub(crate) fn is_numbered(&self) -> bool {
+        self.occurrence.is_some()
+    }
+
     pub(crate) fn matches(&self, branch: &str, name: &str, occurrence: u32) -> bool {
         self.name == name
             && self.branch.as_deref().is_none_or(|wanted| wanted == branch)
@@ -92,6 +97,15 @@ pub(crate) struct ReuseRules {
 pub(crate) struct Pin {
     pub step: StepRef,
     pub value: Payload,
+    /// An operator gave it to a run that had begun, so a value of the wrong type must not end that run.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub repair: bool,
+}
+
+impl Pin {
+    pub fn new(step: StepRef, value: Payload) -> Self {
+        Self { step, value, repair: false }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -104,8 +118,8 @@ pub(crate) struct Destination {
 
 impl Directives {
     /// The last pin given wins.
-    pub fn pin(&self, branch: &str, name: &str, occurrence: u32) -> Option<&Payload> {
-        self.pins.iter().rev().find(|pin| pin.step.matches(branch, name, occurrence)).map(|pin| &pin.value)
+    pub fn pin(&self, branch: &str, name: &str, occurrence: u32) -> Option<&Pin> {
+        self.pins.iter().rev().find(|pin| pin.step.matches(branch, name, occurrence))
     }
 
     pub fn destination_at(&self, branch: &str, name: &str, occurrence: u32) -> Option<&Destination> {
@@ -113,8 +127,7 @@ impl Directives {
     }
 
     pub fn holds(&self, branch: &str) -> bool {
-        let inside =
-            |held: &String| branch.strip_prefix(held).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
+        let inside = |held: &String| super::branches::is_within(branch, held);
         self.destination.as_ref().is_some_and(|destination| destination.held.iter().any(inside))
     }
 

@@ -6,7 +6,10 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use crate::codec::Payload;
+use super::Site;
+use super::branches::{Cue, PatchPoint};
+use super::journal::Displaced;
+use crate::codec::{Digest, Payload, Words};
 use crate::error::{EngineError, Error};
 use crate::model::Failure;
 use crate::model::limits::Limits;
@@ -86,6 +89,16 @@ impl OperationKind {
     pub(crate) fn opens_branch(self) -> bool {
         matches!(self, Self::Branch | Self::Compensation)
     }
+
+    /// Whether it may have an effect outside the run.
+    pub(super) fn acts(self) -> bool {
+        matches!(self, Self::Step | Self::Child | Self::Request)
+    }
+
+    /// Whether its result comes through the inbox.
+    pub(super) fn is_mail(self) -> bool {
+        matches!(self, Self::Receive | Self::Event | Self::Child | Self::Join)
+    }
 }
 
 impl State {
@@ -103,11 +116,12 @@ pub(crate) struct Entry {
     pub position: i32,
     pub kind: OperationKind,
     pub name: Cow<'static, str>,
-    /// Names the operation by what led to its call. Unlike a position, it does not shift when a re-run
-    /// withholds something beside it. Idempotency keys and child ids derive from it.
+    /// The call's identity, which it keeps through retries. Idempotency keys and child ids derive from it.
     pub token: i64,
     /// The highest `seq` that had reached the calling branch before the call.
     pub after: i32,
+    /// Absent for a call without arguments, and in format 1.
+    pub arguments: Option<Digest>,
     #[serde(flatten)]
     pub outcome: Outcome,
 }
@@ -125,7 +139,8 @@ pub(crate) struct Outcome {
     pub ended_at: SystemTime,
 }
 
-/// The rare parts of an entry, stored as JSON.
+/// The rare parts of an entry, stored as JSON. The SQL function `awaited` needs `child` and `reports` to come last in
+/// a note.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Detail {
@@ -143,12 +158,24 @@ pub(crate) struct Detail {
     pub partial_input: bool,
     #[serde(skip_serializing_if = "serde_json::Map::is_empty")]
     pub metadata: serde_json::Map<String, serde_json::Value>,
-    /// A digest of the call's arguments, for a retry to recognize it by. Only calls made after an error have one.
+    /// Format 1's digest of the arguments, which only calls made after an error have.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub digest: Option<i64>,
-    /// What idempotency keys and child ids derive from, where a retry has made it differ from the token.
+    /// What idempotency keys and child ids derive from, where a retry in format 1 made it differ from the token.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub identity: Option<i64>,
+    /// The call's natural token, where that is not its token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub natural: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trace: Option<Trace>,
+    /// The branch's value reaches its caller as soon as it is computed. In format 1 it waits for its turn.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub prompt: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub point: Option<PatchPoint>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub displaced: Vec<Displaced>,
     /// The inbox number of the message that a receive took.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<i64>,
@@ -163,7 +190,27 @@ pub(crate) struct Detail {
     pub refusal: Option<EngineError>,
 }
 
+/// What a retry recognizes a call by, beside its arguments. Entries have it from a run's first error on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Trace {
+    pub(super) follows: Cue,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) site: Option<Site>,
+    #[serde(default, skip_serializing_if = "Words::is_empty")]
+    pub(super) words: Words,
+    /// It opens an item of a loop.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) opens: bool,
+    /// The cue that the end of a branch gave.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) gives: Option<Cue>,
+}
+
 impl Entry {
+    pub fn natural(&self) -> i64 {
+        self.outcome.detail(|detail| detail.natural).unwrap_or(self.token)
+    }
+
     pub fn identity(&self) -> i64 {
         self.outcome.detail(|detail| detail.identity).unwrap_or(self.token)
     }
@@ -194,6 +241,22 @@ impl Outcome {
 
     pub fn error(&self) -> Option<&Error> {
         self.detail(|detail| detail.error.as_ref())
+    }
+
+    /// Has its error remember, wherever the workflow passes it, that it is that of the call `token`.
+    pub(super) fn mark_errors(&mut self, token: i64) {
+        if let Some(Detail { error, child_failure, .. }) = self.detail.as_deref_mut() {
+            let of_child = child_failure.as_mut().map(|failure| &mut failure.error);
+            error.iter_mut().chain(of_child).for_each(|error| error.set_origin(token));
+        }
+    }
+
+    pub fn child(&self) -> Option<&str> {
+        self.detail(|detail| detail.child.as_deref())
+    }
+
+    pub fn is_prompt(&self) -> bool {
+        self.detail.as_ref().is_some_and(|detail| detail.prompt)
     }
 
     /// The message of this run's inbox that the result uses up.

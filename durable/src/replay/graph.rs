@@ -7,6 +7,7 @@ use super::branches::parent_path;
 pub(crate) use super::record::Record;
 use super::reuse::Taint;
 use super::{Directives, Entry, OperationKind, Reason, Reuse, ReuseRules, State, StepRef};
+use crate::model::Cause;
 
 /// A journal's operations, each after everything that it can depend on.
 pub(crate) struct Graph {
@@ -54,39 +55,32 @@ impl Graph {
         reuse.refused
     }
 
-    /// The tokens of the operations that a retry runs again: steps that were between attempts and, if the run
-    /// ended `in_error`, the one `blamed` and those that failed just as it did, those that failed with nothing
-    /// called after them, and unfinished timers.
-    pub fn failed(&self, blamed: Option<i64>, in_error: bool) -> Vec<i64> {
-        let mut latest_after = HashMap::<&str, i32>::new();
-        for node in &self.nodes {
-            let entry = node.record.first();
-            let latest = latest_after.entry(entry.caller()).or_default();
-            *latest = entry.after.max(*latest);
+    /// The tokens of the calls whose errors failed a run that ended with `cause`.
+    pub fn culprits(&self, cause: &Cause) -> Vec<i64> {
+        if let Some(culprits) = &cause.culprits {
+            return culprits.clone();
         }
-        let closes = self.closes();
-        let went_on = |result: &Entry| {
-            let (mut path, mut seq) = (&*result.branch, Some(result.seq));
-            while let Some(reached) = seq {
-                if latest_after.get(path).is_some_and(|&after| after >= reached) {
-                    return true;
-                }
-                (seq, path) = (closes.get(path).copied(), parent_path(path));
-            }
-            false
+        // Format 1 blames the last call whose error has the right text. Unless that is sure, a replay must find out.
+        let Some(blamed) = self.result_of(cause.token).filter(|result| result.outcome.state == State::Err) else {
+            return Vec::new();
         };
-        let culprit = self.result_of(blamed);
-        let like_the_culprit = |result: &Entry| {
-            culprit
-                .is_some_and(|culprit| culprit.name == result.name && culprit.outcome.error() == result.outcome.error())
+        let nothing_followed = self.entries.iter().all(|entry| entry.kind.opens_branch() || entry.after < blamed.seq);
+        let alike =
+            |entry: &&Entry| entry.outcome.state == State::Err && entry.outcome.error() == blamed.outcome.error();
+        let is_sure = nothing_followed || self.entries.iter().filter(alike).count() == 1;
+        is_sure.then_some(blamed.token).into_iter().collect()
+    }
+
+    /// The tokens of the operations that a re-run takes as failed: the `culprits`, steps that were between attempts
+    /// and, if the run ended `in_error`, unfinished timers.
+    pub fn failed(&self, culprits: Vec<i64>, in_error: bool) -> Vec<i64> {
+        let starts_over = |record: &&Record| {
+            let first = &record.first().outcome;
+            record.result().is_none()
+                && (first.state == State::FailedAttempt || in_error && first.detail(|detail| detail.until).is_some())
         };
-        let goes_again = |record: &&Record| match record.result() {
-            Some(result) => in_error && record.failed() && (like_the_culprit(result) || !went_on(result)),
-            None if record.first().outcome.state == State::FailedAttempt => true,
-            // A timer that raced the failed step would otherwise be long past.
-            None => in_error && record.first().outcome.detail(|detail| detail.until).is_some(),
-        };
-        self.nodes.iter().map(|node| &node.record).filter(goes_again).map(|record| record.first().token).collect()
+        let unfinished = self.nodes.iter().map(|node| &node.record).filter(starts_over);
+        unfinished.map(|record| record.first().token).chain(culprits).collect()
     }
 
     /// The paths of the branches that neither hold `destination` nor lead to it.
@@ -117,38 +111,16 @@ impl Graph {
         self.entries.iter().any(|entry| entry.kind == OperationKind::Compensation)
     }
 
-    /// The entries that a retry sets aside: those of the `failed` operations, and of all that came after them.
-    pub fn cut(&self, failed: &[i64]) -> Vec<&Entry> {
-        let failed: HashSet<i64> = failed.iter().copied().collect();
-        let (mut taint, mut cut, mut kept) = (Taint::new(&self.entries), Vec::new(), Vec::new());
-        let errors =
-            self.nodes.iter().filter_map(|node| node.record.result()).filter(|result| failed.contains(&result.token));
-        let first_error = errors.map(|result| result.seq).min().unwrap_or(i32::MAX);
-        // Another branch may have waited for the failed one through a lock or a channel, which no entry shows.
-        let called_later = |entry: &Entry| {
-            entry.seq > first_error
-                && (entry.kind.opens_branch() || entry.outcome.detail(|detail| detail.digest).is_some())
-        };
-        for Node { record, .. } in &self.nodes {
-            if failed.contains(&record.first().token) || taint.reaches(record.first()) || called_later(record.first()) {
-                taint.spread(record);
-                cut.extend(record.entries());
-            } else {
-                kept.extend(record.result().filter(|result| result.kind.opens_branch()));
-            }
-        }
-        cut.extend(kept.into_iter().filter(|close| taint.touches(&close.branch)));
-        cut
-    }
-
     /// The children that a retry brings back if they failed, each with whether its error was recorded. One that was
     /// only started in answer to a failure is left, as is one whose error the workflow handled.
-    pub fn children_to_revive(&self, failed: &[i64], blamed: Option<i64>) -> HashMap<&str, bool> {
-        let (failed, culprit): (HashSet<&i64>, _) = (failed.iter().collect(), self.result_of(blamed));
+    pub fn children_to_revive(&self, failed: &HashSet<i64>) -> HashMap<&str, bool> {
+        let firsts = self.nodes.iter().map(|node| node.record.first());
+        let failed_names: HashSet<&str> =
+            firsts.filter(|first| failed.contains(&first.token)).map(|first| &*first.name).collect();
         let (mut taint, mut children) = (Taint::new(&self.entries), HashMap::new());
         for Node { record, .. } in &self.nodes {
             let (first, goes_again) = (record.first(), failed.contains(&record.first().token));
-            let consequence = taint.reaches(first) && culprit.is_none_or(|culprit| culprit.name != first.name);
+            let consequence = taint.reaches(first) && !failed_names.contains(&*first.name) && !goes_again;
             if goes_again || taint.reaches(first) {
                 taint.spread(record);
             }
@@ -186,5 +158,5 @@ impl Graph {
 
 /// The id of the run that the operation started or awaited.
 fn child(record: &Record) -> Option<&str> {
-    record.first().outcome.detail(|detail| detail.child.as_deref())
+    record.entries().iter().find_map(|entry| entry.outcome.child())
 }

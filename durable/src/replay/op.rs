@@ -5,12 +5,9 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use futures_util::task::AtomicWaker;
-
-use super::bell::BodyWaker;
+use super::bell::{BodyWaker, Polling};
 use super::journal::recorded;
-use super::{BranchId, Calling, Entry, Halt, OpId, Outcome, Replay};
-use crate::codec::Payload;
+use super::{BranchId, Calling, Entry, Halt, OpId, Outcome, Pin as StepPin, Replay};
 
 /// Made when the operation is called. Unless it [`is_recorded`](Self::is_recorded), it gets a permit, does its work
 /// and submits an outcome. Either way it ends by awaiting its [`result`](Self::result), the only thing that the
@@ -54,22 +51,22 @@ impl Op {
     }
 
     pub fn is_recorded(&self) -> bool {
-        let mut journal = self.replay.journal();
-        let slot = journal.slot(self.id);
-        slot.kept || slot.result.is_some()
+        self.peek(|_| Some(())).is_some()
     }
 
-    /// Looks at the committed result without delivering it.
+    /// Looks at the recorded result without delivering it.
     pub fn peek<T>(&self, look: impl FnOnce(&Outcome) -> Option<T>) -> Option<T> {
-        self.replay.journal().slot(self.id).result.as_ref().and_then(|entry| look(&entry.outcome))
+        let mut journal = self.replay.journal();
+        let slot = journal.slot(self.id);
+        slot.result.as_ref().or(slot.kept.as_deref()).and_then(|entry| look(&entry.outcome))
     }
 
     pub fn notes<T>(&self, look: impl FnOnce(&[Entry]) -> T) -> T {
         look(&self.replay.journal().slot(self.id).notes)
     }
 
-    /// The pinned output of the step `name`, and whether it is the destination, inclusive or not.
-    pub fn directed(&self, name: &str) -> (Option<Payload>, Option<bool>) {
+    /// The pin of the step `name`, and whether it is the destination, inclusive or not.
+    pub fn directed(&self, name: &str) -> (Option<StepPin>, Option<bool>) {
         let mut journal = self.replay.journal();
         if journal.directives.is_empty() {
             return (None, None);
@@ -79,9 +76,33 @@ impl Op {
         (journal.directives.pin(&place.path, name, place.occurrence).cloned(), destination.map(|to| to.inclusive))
     }
 
-    /// Waits until replay is over and the run may start work.
+    /// Says that the caller has chosen the id of the operation's child.
+    pub fn name_child(&self, id: &str) {
+        self.replay.journal().name_child(self.id, id);
+    }
+
+    /// Ready if the workflow itself is polling the operation. Otherwise the run fails, with the reason.
+    fn poll_home(&self) -> Poll<()> {
+        let home = self.replay.bell.address();
+        let polling = Polling::current();
+        if polling == Polling::Workflow(home) {
+            return Poll::Ready(());
+        }
+        let in_step = polling == Polling::Body(home);
+        self.replay.journal().escaped(self.id, if in_step { "inside a step" } else { "in another task" });
+        self.replay.bell.ring();
+        // Nothing else would ever end that task.
+        assert!(in_step || cfg!(panic = "abort"), "a workflow's operation is awaited outside that workflow's task");
+        Poll::Pending
+    }
+
+    /// Waits until replay is over, the workflow is at rest, and the run may start work.
     pub async fn permit(&self) {
-        poll_fn(|cx| self.replay.journal().poll_permit(self.id, cx.waker())).await;
+        poll_fn(|cx| {
+            std::task::ready!(self.poll_home());
+            self.replay.journal().poll_permit(self.id, self.replay.bodies_may_run(), || self.replay.waker_for(cx))
+        })
+        .await;
     }
 
     pub fn working(&self) -> Working {
@@ -95,13 +116,33 @@ impl Op {
         self.drive(pin!(body)).await
     }
 
-    /// Polls `body` with a waker of its own, which the driver tells from the workflow's.
-    pub fn drive<F: Future>(&self, mut body: Pin<&mut F>) -> impl Future<Output = F::Output> {
-        let routed = Arc::new(BodyWaker { bell: self.replay.bell.clone(), operation: AtomicWaker::new() });
+    /// Polls `body` apart from the workflow's own code, and with a waker of its own.
+    pub fn drive<F: Future>(&self, body: Pin<&mut F>) -> impl Future<Output = F::Output> {
+        self.drive_with(self.body_waker(false), body)
+    }
+
+    pub fn body_waker(&self, is_wait: bool) -> Arc<BodyWaker> {
+        BodyWaker::new(&self.replay.bell, is_wait)
+    }
+
+    pub fn drive_with<F: Future>(
+        &self,
+        routed: Arc<BodyWaker>,
+        mut body: Pin<&mut F>,
+    ) -> impl Future<Output = F::Output> {
         let waker = Waker::from(routed.clone());
         poll_fn(move |cx| {
-            routed.operation.register(cx.waker());
-            body.as_mut().poll(&mut Context::from_waker(&waker))
+            std::task::ready!(self.poll_home());
+            routed.operation.register(&self.replay.waker_for(cx));
+            if !routed.is_due(self.replay.bodies_may_run()) {
+                return Poll::Pending;
+            }
+            let polled = Polling::Body(self.replay.bell.address())
+                .enter(|| body.as_mut().poll(&mut Context::from_waker(&waker)));
+            if polled.is_ready() {
+                routed.operation.take();
+            }
+            polled
         })
     }
 
@@ -119,9 +160,10 @@ impl Op {
     /// Waits until the writes of all that was submitted are over.
     pub async fn written(&self) {
         poll_fn(|cx| {
+            std::task::ready!(self.poll_home());
             let mut journal = self.replay.journal();
             let slot = journal.slot(self.id);
-            slot.waker = (slot.unwritten > 0).then(|| cx.waker().clone());
+            slot.waker = (slot.unwritten > 0).then(|| self.replay.waker_for(cx));
             if slot.unwritten > 0 { Poll::Pending } else { Poll::Ready(()) }
         })
         .await;
@@ -130,7 +172,12 @@ impl Op {
     /// Waits for the result's turn, and reads it. One that `read` cannot decode means that the code has changed.
     pub async fn result<T>(&self, read: impl FnOnce(&mut Outcome) -> Result<T, String>) -> T {
         let halt = {
-            let mut entry = poll_fn(|cx| self.replay.journal().poll_result(self.id, cx.waker())).await;
+            let offered = poll_fn(|cx| {
+                std::task::ready!(self.poll_home());
+                self.replay.journal().poll_result(self.id, || self.replay.waker_for(cx))
+            });
+            let mut entry = offered.await;
+            entry.outcome.mark_errors(entry.token);
             match read(&mut entry.outcome) {
                 Ok(value) => return value,
                 Err(why) => Halt::Diverged(format!("{}, but its result no longer decodes ({why})", recorded(&entry))),
@@ -138,11 +185,18 @@ impl Op {
         };
         self.replay.halt(halt).await
     }
+
+    /// Ends a branch at once, with `outcome` unless one is recorded.
+    pub async fn close_branch(&self, outcome: Outcome) {
+        poll_fn(|_| self.poll_home()).await;
+        self.replay.journal().close_branch(self.id, outcome);
+    }
 }
 
 impl Drop for Op {
     fn drop(&mut self) {
-        self.replay.journal().forget(self.id);
+        let by_the_workflow = Polling::current() == Polling::Workflow(self.replay.bell.address());
+        self.replay.journal().forget(self.id, by_the_workflow);
     }
 }
 

@@ -62,7 +62,7 @@ fn label(outcome: &Outcome) -> Option<String> {
 
 impl World {
     fn call(&self, branch: BranchId, kind: OperationKind) -> Op {
-        Op::new(&self.replay, Calling { branch, kind, name: "same".into(), version: 0, input: None, partial: false })
+        Op::new(&self.replay, Calling::new(branch, kind, "same".into(), UNIX_EPOCH))
     }
 
     fn step(&self, branch: BranchId, own: String) -> LocalBoxFuture<'_, String> {
@@ -118,10 +118,7 @@ impl World {
                         op.submit(outcome(State::Begun));
                     }
                     values.push(self.eval(inner, op.inner_branch(), format!("{at}.b")).await);
-                    if !op.is_recorded() {
-                        op.submit(outcome(State::Ok));
-                    }
-                    op.result(|_| Ok(())).await;
+                    op.close_branch(outcome(State::Ok)).await;
                 }
             }
             format!("({})", values.join(" "))
@@ -145,25 +142,31 @@ fn execute(program: &Program, mut journal: Vec<Entry>, directives: Directives, r
     let mut workflow = world.eval(program, BranchId::ROOT, "r".into());
     let (mut delivered_by, mut reuse) = (vec![0; journal.len()], None);
     let value = loop {
-        let turn = world.replay.advance(|cx| workflow.as_mut().poll(cx));
+        let turn = world.replay.advance(|cx, _| workflow.as_mut().poll(cx));
         let mut state = world.replay.journal();
-        if !matches!(turn, Turn::Busy) {
+        if !matches!(turn, Turn::Busy | Turn::Unsettled | Turn::Restless) {
             assert!(state.uncalled().is_none(), "a recorded operation was not called");
             reuse = reuse.or(state.take_reuse());
         }
         let mut in_flight = world.in_flight.borrow_mut();
         match turn {
-            Turn::Done(value) => break value,
+            Turn::Done(value) => {
+                // The engine writes the ends of the last branches before it ends the run.
+                let left = state.take_unwritten(usize::MAX, usize::MAX).map(|write| write.entries).unwrap_or_default();
+                delivered_by.extend(left.iter().map(|_| world.delivered.borrow().len()));
+                journal.extend(left);
+                break value;
+            }
             Turn::Halted(halt) => panic!("{halt:?}"),
             Turn::Replayed => state.go_live(),
-            Turn::Busy => {}
+            Turn::Busy | Turn::Unsettled | Turn::Restless => {}
             Turn::Idle if state.has_unwritten() && (in_flight.is_empty() || rng.bool()) => {
                 let write = state.take_unwritten(rng.usize(1..4), usize::MAX).unwrap();
-                for (op, entry) in write.ops.into_iter().zip(write.entries) {
+                for entry in &write.entries {
                     delivered_by.push(world.delivered.borrow().len());
                     journal.push(entry.clone());
-                    op.and_then(|op| state.written(op, Some(entry))).into_iter().for_each(std::task::Waker::wake);
                 }
+                state.written(write).into_iter().for_each(std::task::Waker::wake);
             }
             Turn::Idle => {
                 assert!(!in_flight.is_empty(), "the workflow is stuck");

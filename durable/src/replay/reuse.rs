@@ -23,7 +23,7 @@ pub enum Reason {
     Pinned,
     /// It is the destination.
     Destination,
-    /// Its error ended the old run.
+    /// Its error ended the run.
     Failed,
     /// The old run was compensated, so its work may have been undone.
     Compensated,
@@ -82,7 +82,7 @@ impl Reuse {
             adopted: Vec::new(),
             has_inputs: old.iter().any(|entry| entry.outcome.detail(|detail| detail.input.as_ref()).is_some()),
             taint: Taint::new(&old),
-            candidates: Record::group(old, |entry| entry.token),
+            candidates: Record::group(old, Entry::natural),
             refused: HashMap::new(),
             rules,
         }
@@ -90,7 +90,7 @@ impl Reuse {
 
     /// The old record of the operation being called, if it is kept.
     pub(super) fn take(&mut self, place: &Place, call: &Calling, directives: &Directives) -> Option<Record> {
-        let record = self.candidates.remove(&place.token)?;
+        let record = self.candidates.remove(&place.natural)?;
         if let Some(reason) = self.refusal(&record, &place.path, place.occurrence, Some(call), directives) {
             self.refuse(&record, reason);
             return None;
@@ -120,6 +120,9 @@ impl Reuse {
             return Some(if is_pinned { Reason::Pinned } else { Reason::Failed });
         }
 
+        if old.kind == OperationKind::Compensation {
+            return Some(Reason::Compensated);
+        }
         if old.kind.opens_branch() {
             return self.taint.reaches(old).then_some(Reason::Downstream);
         }
@@ -181,11 +184,6 @@ impl Taint {
             seq = self.closes.get(path).copied();
             path = parent_path(path);
         }
-    }
-
-    /// Whether anything in the branch `path` has changed.
-    pub fn touches(&self, path: &str) -> bool {
-        self.earliest.contains_key(path)
     }
 
     pub fn reaches(&self, entry: &Entry) -> bool {

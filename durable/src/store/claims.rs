@@ -171,6 +171,8 @@ pub(crate) struct Pick {
 const CLAIM: &str = concat!(
     "update {s}.runs r
      set status = 'PENDING', owner = $1, executor_id = $2, app_version = $3, epoch = r.epoch + 1,
+         format2_epoch = r.epoch + 1,
+         era = case when held.first then greatest(coalesce(r.era, (select era from {s}.pruner)), 1) else r.era end,
          slot = greatest(r.slot, u.slot), changed = {s}.xid(), started_at = coalesce(r.started_at, {s}.now()),
          deadline = held.deadline, expires_at = case when r.stopping is null then held.deadline end,
          undoable = r.undoable or u.undoable and r.stopping is null,
@@ -254,7 +256,8 @@ const RECOVER: &str = concat!(
          insert into {s}.incidents (run_key, epoch, status, executor_id)
          select key, epoch, 'PENDING', executor_id from held on conflict do nothing
      )
-     update {s}.runs r set owner = $1, executor_id = $2, epoch = r.epoch + 1, recoveries = r.recoveries + 1
+     update {s}.runs r set owner = $1, executor_id = $2, epoch = r.epoch + 1, format2_epoch = r.epoch + 1,
+                           recoveries = r.recoveries + 1
      from held where r.key between held.key and held.key returning ",
     claimed_columns!(),
     ", false as first"

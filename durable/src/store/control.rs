@@ -7,6 +7,7 @@ use super::{Db, Open, Query, StoreResult};
 use crate::codec::Payload;
 use crate::model::{Cause, Fence, RunKey, Status};
 use crate::replay::Directives;
+use crate::replay::retry::RetryState;
 
 /// Makes the rest of its transaction depend on `fence`, if there is one.
 pub(super) fn fence(fence: Option<Fence>) -> Query<'static> {
@@ -57,6 +58,9 @@ pub(crate) struct Past {
     pub input: Payload,
     pub verdict: Verdict,
     pub directives: Directives,
+    pub retry: Option<RetryState>,
+    /// Its compensations are due or under way.
+    pub stopping: bool,
     /// It is `PENDING` under an incarnation that has died.
     pub orphaned: bool,
     pub journal: Stored,
@@ -66,7 +70,7 @@ pub(crate) struct Past {
 pub(crate) async fn lock(transaction: &Open<'_>, by: Option<Fence>, id: &str) -> StoreResult<Option<Past>> {
     const SQL: &str = "
         select key, id, workflow, queue, tenant, priority, generation, input_codec, input, status, output_codec, output,
-               failure, directives,
+               failure, directives, retry, stopping is not null as stopping,
                owner is not null and not exists (select from {s}.executors where incarnation = owner) as orphaned
         from {s}.runs where id = $1 for no key update";
     if by.is_some() {
@@ -87,29 +91,14 @@ pub(crate) async fn lock(transaction: &Open<'_>, by: Option<Fence>, id: &str) ->
         input: Payload::from_parts(row.try_get("input_codec")?, row.try_get("input")?),
         verdict: Verdict::from_row(&row, row.status("status")?.unwrap_or(Status::Pending))?,
         directives: row.json("directives")?.unwrap_or_default(),
+        retry: row.json("retry")?,
+        stopping: row.try_get("stopping")?,
         orphaned: row.try_get("orphaned")?,
         journal: entries::only_journal(transaction.run(entries::load_query(&[key])).await?)?,
     }))
 }
 
-/// Puts a locked run that has not ended back into line. With `any_version`, any app version may take it.
-pub(crate) async fn resume(
-    transaction: &Open<'_>,
-    key: RunKey,
-    directives: &Directives,
-    any_version: bool,
-) -> StoreResult<()> {
-    const SQL: &str = "
-        update {s}.runs
-        set status = 'ENQUEUED', reason = null, waiting = null, owner = null, epoch = epoch + 1, changed = {s}.xid(),
-            slot = case slot when 2 then 2 else 0 end, directives = $2,
-            app_version = case when not $3 then app_version end
-        where key = $1";
-    let directives = (!directives.is_empty()).then(|| json(directives));
-    transaction.run(Query::new(SQL).bind(key.0).bind(directives).bind(any_version)).await.map(drop)
-}
-
-/// The app version that a retried run continues under.
+/// The app version that a run continues under.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Under<'a> {
     Original,
@@ -117,28 +106,53 @@ pub(crate) enum Under<'a> {
     Any,
 }
 
-/// Puts a locked run that has ended back into line, and keeps its failure for the history.
-pub(crate) async fn revive(
-    transaction: &Open<'_>,
-    key: RunKey,
-    directives: &Directives,
-    under: Under<'_>,
-) -> StoreResult<()> {
-    const SQL: &str = "
-        with noted as (
-            insert into {s}.incidents (run_key, epoch, status, executor_id, failure)
-            select key, epoch, status, executor_id, failure from {s}.runs where key = $1 on conflict do nothing)
-        update {s}.runs
-        set status = 'ENQUEUED', epoch = epoch + 1, changed = {s}.xid(), finished_at = null, failure = null,
-            output_codec = null, output = null, deadline = null, recoveries = 0, directives = $2,
-            app_version = case when $3 then app_version else $4 end
-        where key = $1";
-    let query = Query::new(SQL)
-        .bind(key.0)
-        .bind((!directives.is_empty()).then(|| json(directives)))
+/// Sets what [`with_orders`] binds. Only executors of format 2 can follow a retry that was made in it.
+macro_rules! orders {
+    () => {
+        "directives = $2, retry = $3, app_version = case when $4 then app_version else $5 end,
+         format2_epoch = coalesce(format2_epoch, case when $3 is not null then 0 end)"
+    };
+}
+
+fn with_orders<'a>(sql: &'static str, run: &Past, under: Under<'a>) -> Query<'a> {
+    Query::new(sql)
+        .bind(run.key.0)
+        .bind((!run.directives.is_empty()).then(|| json(&run.directives)))
+        .bind(run.retry.as_ref().map(json))
         .bind(matches!(under, Under::Original))
-        .bind(if let Under::Version(version) = under { Some(version) } else { None });
-    transaction.run(query).await.map(drop)
+        .bind(if let Under::Version(version) = under { Some(version) } else { None })
+}
+
+/// Puts a locked run that has not ended back into line, with its directives and retry state as they are in `run`.
+pub(crate) async fn resume(transaction: &Open<'_>, run: &Past, under: Under<'_>) -> StoreResult<()> {
+    const SQL: &str = concat!(
+        "update {s}.runs
+         set status = 'ENQUEUED', reason = null, waiting = null, owner = null, epoch = epoch + 1, changed = {s}.xid(),
+             slot = case slot when 2 then 2 else 0 end, ",
+        orders!(),
+        " where key = $1"
+    );
+    transaction.run(with_orders(SQL, run, under)).await.map(drop)
+}
+
+/// Likewise for a run that has ended, whose failure is kept for the history.
+pub(crate) async fn revive(transaction: &Open<'_>, run: &Past, under: Under<'_>) -> StoreResult<()> {
+    const SQL: &str = concat!(
+        "with noted as (
+             insert into {s}.incidents (run_key, epoch, status, executor_id, failure)
+             select key, epoch, status, executor_id, failure from {s}.runs where key = $1 on conflict do nothing)
+         update {s}.runs
+         set status = 'ENQUEUED', epoch = epoch + 1, changed = {s}.xid(), finished_at = null, failure = null,
+             output_codec = null, output = null, deadline = null, recoveries = 0, ",
+        orders!(),
+        " where key = $1"
+    );
+    transaction.run(with_orders(SQL, run, under)).await.map(drop)
+}
+
+/// The id of a re-run that has done the work of the locked run, or is at it.
+pub(crate) async fn superseded_by(transaction: &Open<'_>, key: RunKey) -> StoreResult<Option<String>> {
+    super::query::scalar(&transaction.run(Query::new("select {s}.superseded_by($1)").bind(key.0)).await?)
 }
 
 /// The ids of the attached children that were stopped with their parent, or are `named`, and did not succeed.

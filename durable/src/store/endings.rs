@@ -194,7 +194,7 @@ pub(crate) async fn continue_as_new(db: &Db, fence: Fence, input: &Payload, read
         update {s}.runs
         set input_codec = $2, input = $3, generation = generation + 1, recoveries = 0, status = 'ENQUEUED',
             owner = null, epoch = epoch + 1, changed = {s}.xid(), slot = case slot when 2 then 2 else 0 end,
-            deadline = null, expires_at = null
+            deadline = null, expires_at = null, retry = null, era = greatest(era, 1)
         where key = $1";
     const FORGET: &str = "
         with journal as (delete from {s}.entries where run_key = $1),

@@ -6,13 +6,14 @@ use tokio_postgres::Row;
 
 use super::query::{Columns, json, scalar};
 use super::{Db, Query, StoreError, StoreResult};
-use crate::codec::Payload;
+use crate::codec::{Digest, Payload};
 use crate::model::{Fence, RunKey};
 use crate::replay::{Adopted, Directives, Entry, OperationKind, Origin, Outcome, State};
 
 macro_rules! entry_columns {
     () => {
-        "seq, branch, position, kind, name, token, after, state, origin, codec, payload, detail, started_at, ended_at"
+        "seq, branch, position, kind, name, token, after, state, origin, codec, payload, detail, started_at, ended_at,
+         arguments"
     };
 }
 
@@ -34,7 +35,7 @@ macro_rules! append {
             entry_columns!(),
             " from (select unnest($4), unnest($5), unnest($6), unnest($7), unnest($8), unnest($9), unnest($10),
                            unnest($11), unnest($12), unnest($13), unnest($14), unnest($15), unnest($16), unnest($17),
-                           unnest($18)) u (run, ",
+                           unnest($18), unnest($19)) u (run, ",
             entry_columns!(),
             ") where (select keys from held)[run] is not null ",
             $on_conflict,
@@ -47,10 +48,10 @@ macro_rules! append {
 const APPEND_STEPS: &str = concat!(
     "with written as (insert into {s}.entries (run_key, ",
     entry_columns!(),
-    ") select key, seq, '', position, 0, name, token, after, 0, 0, 0, payload, null, started_at, ended_at
+    ") select key, seq, '', position, 0, name, token, after, 0, 0, 0, payload, null, started_at, ended_at, arguments
      from (select unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8),
-                  unnest($9), unnest($10), unnest($11))
-          u (key, owner, epoch, seq, position, name, token, after, payload, started_at, ended_at),
+                  unnest($9), unnest($10), unnest($11), unnest($12))
+          u (key, owner, epoch, seq, position, name, token, after, payload, started_at, ended_at, arguments),
           lateral (select from {s}.runs r where r.key = u.key and r.epoch = u.epoch and coalesce(r.owner, 0) = u.owner
                    for share skip locked) held
      returning run_key)
@@ -68,7 +69,7 @@ fn is_plain_step(entries: &[Entry]) -> bool {
 const APPEND_ONE: &str = concat!(
     "insert into {s}.entries (run_key, ",
     entry_columns!(),
-    ") select key, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17
+    ") select key, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18
      from {s}.runs where key = $1 and coalesce(owner, 0) = $2 and epoch = $3 for share skip locked
      returning array[run_key]"
 );
@@ -98,7 +99,8 @@ pub(super) fn append<'a>(runs: &[(Fence, &'a [Entry])], repeat: bool) -> Query<'
             .column(&entries, |entry| entry.after)
             .column(&entries, |entry| entry.outcome.payload.as_ref().map(Payload::bytes))
             .column(&entries, |entry| entry.outcome.started_at)
-            .column(&entries, |entry| entry.outcome.ended_at);
+            .column(&entries, |entry| entry.outcome.ended_at)
+            .column(&entries, |entry| entry.arguments.map(|digest| digest.0));
     }
     let owners = runs.iter().zip(1..).flat_map(|((_, entries), run)| std::iter::repeat_n(run, entries.len()));
     query
@@ -117,6 +119,7 @@ pub(super) fn append<'a>(runs: &[(Fence, &'a [Entry])], repeat: bool) -> Query<'
         .column(&entries, |entry| entry.outcome.detail.as_ref().map(json))
         .column(&entries, |entry| entry.outcome.started_at)
         .column(&entries, |entry| entry.outcome.ended_at)
+        .column(&entries, |entry| entry.arguments.map(|digest| digest.0))
 }
 
 /// Inserts one entry of the run `key`, whose fence the transaction has passed.
@@ -124,7 +127,7 @@ pub(super) fn insert(key: RunKey, entry: &Entry) -> Query<'_> {
     const SQL: &str = concat!(
         "insert into {s}.entries (run_key, ",
         entry_columns!(),
-        ") values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)"
+        ") values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16)"
     );
     bind_entry(Query::new(SQL).bind(key.0), entry)
 }
@@ -146,6 +149,7 @@ fn bind_entry<'a>(query: Query<'a>, entry: &'a Entry) -> Query<'a> {
         .bind(outcome.detail.as_ref().map(json))
         .bind(outcome.started_at)
         .bind(outcome.ended_at)
+        .bind(entry.arguments.map(|digest| digest.0))
 }
 
 /// A run's stored entries, in commit order.
@@ -175,9 +179,9 @@ pub(super) fn only_journal(rows: Vec<Row>) -> StoreResult<Stored> {
 fn journals(rows: Vec<Row>) -> StoreResult<HashMap<RunKey, StoreResult<Stored>>> {
     let mut journals = HashMap::<RunKey, StoreResult<Stored>>::new();
     for row in rows {
-        let journal = journals.entry(RunKey(row.try_get(15)?)).or_insert_with(|| Ok(Stored::default()));
+        let journal = journals.entry(RunKey(row.try_get(16)?)).or_insert_with(|| Ok(Stored::default()));
         match (journal.as_mut(), entry(&row)) {
-            (Ok(stored), Ok(entry)) if row.try_get(14)? => stored.superseded.push(entry),
+            (Ok(stored), Ok(entry)) if row.try_get(15)? => stored.superseded.push(entry),
             (Ok(stored), Ok(entry)) => stored.current.push(entry),
             (Ok(_), Err(error)) => *journal = Err(error),
             (Err(_), _) => {}
@@ -202,6 +206,7 @@ fn entry(row: &Row) -> StoreResult<Entry> {
         name: row.try_get::<_, String>(4)?.into(),
         token: row.try_get(5)?,
         after: row.try_get(6)?,
+        arguments: row.try_get::<_, Option<i64>>(14)?.map(Digest),
         outcome: Outcome {
             state: State::from_code(row.try_get(7)?).ok_or_else(|| unknown("state"))?,
             origin: Origin::from_code(row.try_get(8)?).ok_or_else(|| unknown("origin"))?,
@@ -228,7 +233,7 @@ pub(crate) async fn adopt(
         "with copied as (insert into {s}.entries (run_key, ",
         entry_columns!(),
         ") select $1, e.seq, u.branch, u.position, kind, name, token, after, state, 1, codec, payload, detail,
-                  {s}.now(), {s}.now()
+                  {s}.now(), {s}.now(), arguments
            from unnest($2, $3, $4) u (seq, branch, position),
                 lateral (select * from {s}.entries where run_key = $5 and seq = u.seq offset 0) e returning 1)
          select count(*) from copied"

@@ -20,8 +20,8 @@ pub(crate) async fn register(
     stale_timeout: Duration,
     workflows: &[String],
 ) -> StoreResult<Incarnation> {
-    const SQL: &str = "insert into {s}.executors (locked, executor_id, app_version, stale_timeout, workflows)
-                       values ($1, $2, $3, $4, $5) returning incarnation";
+    const SQL: &str = "insert into {s}.executors (locked, executor_id, app_version, stale_timeout, workflows, format)
+                       values ($1, $2, $3, $4, $5, 2) returning incarnation";
     let insert = Query::new(SQL)
         .bind(direct)
         .bind(labels.executor_id.as_str())

@@ -7,9 +7,9 @@ use tokio_postgres::Row;
 use super::entries::{self, Stored};
 use super::query::Columns;
 use super::runs::Verdict;
-use super::{Db, Query, StoreResult};
+use super::{Db, Query, StoreResult, warnings};
 use crate::codec::Payload;
-use crate::model::{Cause, Incident, RunSummary, Status, StoredMessage, Stranded};
+use crate::model::{Cause, Incident, RunKey, RunSummary, Status, StoredMessage, Stranded, Warning};
 
 macro_rules! summary_columns {
     () => {
@@ -70,7 +70,8 @@ pub(crate) async fn workflow_names(db: &Db) -> StoreResult<Vec<String>> {
 pub(super) const STRANDED: &str = "
     case when r.finished_at is not null or exists (select from {s}.executors where incarnation = r.owner) then 0
          else (select case when count(*) = 0 then 1
-                           when bool_or(r.workflow = any (workflows) and app_version = coalesce(r.app_version, app_version)) then 0
+                           when bool_or(r.workflow = any (workflows) and app_version = coalesce(r.app_version, app_version)
+                                        and (format > 1 or r.format2_epoch is null)) then 0
                            when bool_or(r.workflow = any (workflows)) then 4
                            when bool_or(exists (select from unnest(workflows) known
                                                 where strpos(known, '/') > 0 and strpos(r.workflow, '/') > 0
@@ -104,6 +105,12 @@ pub(crate) async fn summarize(db: &Db, id: &str) -> StoreResult<Option<RunSummar
     db.run(Query::new(sql).bind(id)).await?.first().map(with_stranded).transpose()
 }
 
+/// The latest re-runs that were made from the run `id`, whose key is `run`.
+pub(crate) async fn reruns(db: &Db, run: RunKey, id: &str) -> StoreResult<Vec<RunSummary>> {
+    let sql = summaries_of("select key from {s}.reruns_of($1, $2) key order by key desc limit 1000");
+    db.run(Query::new(sql).bind(run.0).bind(id)).await?.iter().map(with_stranded).collect()
+}
+
 /// Everything stored about one run, as of one moment.
 pub(crate) struct Dossier {
     pub summary: RunSummary,
@@ -112,6 +119,7 @@ pub(crate) struct Dossier {
     pub journal: Stored,
     pub children: Vec<RunSummary>,
     pub incidents: Vec<Incident>,
+    pub warnings: Vec<Warning>,
     pub messages: Vec<(i64, StoredMessage)>,
 }
 
@@ -134,8 +142,10 @@ pub(crate) async fn dossier(db: &Db, id: &str) -> StoreResult<Option<Dossier>> {
         of_run(CHILDREN),
         of_run(INCIDENTS),
         of_run(MESSAGES),
+        warnings::of_run(found.key),
     ];
-    let Ok([run, journal, children, incidents, messages]) = <[Vec<Row>; 5]>::try_from(db.snapshot(&queries).await?)
+    let Ok([run, journal, children, incidents, messages, warned]) =
+        <[Vec<Row>; 6]>::try_from(db.snapshot(&queries).await?)
     else {
         return Ok(None);
     };
@@ -160,6 +170,7 @@ pub(crate) async fn dossier(db: &Db, id: &str) -> StoreResult<Option<Dossier>> {
         children: children.iter().map(summary).collect::<StoreResult<_>>()?,
         incidents: incidents.iter().map(incident).collect::<StoreResult<_>>()?,
         messages: messages.iter().map(message).collect::<StoreResult<_>>()?,
+        warnings: warned.iter().map(warnings::read).collect::<StoreResult<_>>()?,
         summary: own,
     }))
 }

@@ -28,6 +28,7 @@ pub(crate) mod search;
 pub(crate) mod starts;
 pub(crate) mod telemetry;
 pub(crate) mod transaction;
+pub(crate) mod warnings;
 pub(crate) mod writer;
 
 pub(crate) use db::{Db, Line, Open, Source};

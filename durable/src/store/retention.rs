@@ -71,7 +71,9 @@ pub(crate) async fn delete_runs(db: &Db, ages: &Ages, runs: &[RunKey]) -> StoreR
     const LOCK: &str = "select key from {s}.runs where key = any ($1) for update skip locked";
     // A statement of its own, so that it sees every retry and re-run that committed before the locks were taken.
     const DELETE: &str = "
-        with gone as (delete from {s}.runs where key = any ($3) and {s}.prunable(key, $1, $2, false) returning key)
+        with gone as (delete from {s}.runs where key = any ($3) and {s}.prunable(key, $1, $2, false) returning key, era),
+             raised as (update {s}.pruner set era = era + 1
+                        where era <= (select max(greatest(gone.era, 1)) from gone))
         insert into {s}.pruned select key from gone returning run_key";
     let transaction = db.begin().await?;
     let locked = keys(&transaction.run(Query::new(LOCK).column(runs, |key| key.0)).await?)?;
@@ -80,8 +82,15 @@ pub(crate) async fn delete_runs(db: &Db, ages: &Ages, runs: &[RunKey]) -> StoreR
     Ok(gone)
 }
 
-/// Every table that has rows of a run, apart from `runs`.
-const PARTS: [&str; 5] = ["entries", "inbox", "subscriptions", "published", "incidents"];
+/// Every table that has rows of a run, apart from `runs`, and its column for the run's key.
+const PARTS: [(&str, &str); 6] = [
+    ("entries", "run_key"),
+    ("inbox", "run_key"),
+    ("subscriptions", "run_key"),
+    ("published", "run_key"),
+    ("incidents", "run_key"),
+    ("warnings", "run"),
+];
 
 /// Deletes the rows of `table` that `filter` picks, up to [`ROWS`] of them.
 fn delete_some(table: &str, filter: &str) -> Query<'static> {
@@ -99,10 +108,10 @@ pub(crate) async fn delete_remains(db: &Db) -> StoreResult<Option<u64>> {
     if runs.is_empty() {
         return Ok(None);
     }
-    let empty =
-        PARTS.map(|table| format!("and not exists (select from {{s}}.{table} where run_key = p.run_key offset 0) "));
+    let empty = PARTS
+        .map(|(table, run)| format!("and not exists (select from {{s}}.{table} where {run} = p.run_key offset 0) "));
     let done = Query::new(format!("delete from {{s}}.pruned p where run_key = any ($1) {}", empty.concat()));
-    let parts = PARTS.iter().map(|table| delete_some(table, "run_key = any ($1) order by run_key"));
+    let parts = PARTS.iter().map(|(table, run)| delete_some(table, &format!("{run} = any ($1) order by {run}")));
     let mut queries = vec![Query::new(IN_INDEX_ORDER)];
     queries.extend(parts.chain([done]).map(|query| query.column(&runs, |key| key.0)));
     db.run_all(&queries).await?[1..].iter().map(|rows| count(rows)).sum::<StoreResult<_>>().map(Some)

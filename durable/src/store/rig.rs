@@ -67,7 +67,7 @@ pub(crate) async fn clear(db: &Db) -> StoreResult<bool> {
     const REST: &str = "
         with entries as (delete from {s}.entries), inbox as (delete from {s}.inbox), events as (delete from {s}.events),
              subscriptions as (delete from {s}.subscriptions), published as (delete from {s}.published),
-             incidents as (delete from {s}.incidents)
+             incidents as (delete from {s}.incidents), warnings as (delete from {s}.warnings)
         delete from {s}.queue_starts";
     let deleted = db.run_all(&[Query::new("delete from {s}.runs returning key"), Query::new(REST)]).await?;
     Ok(deleted.first().is_some_and(|runs| !runs.is_empty()))

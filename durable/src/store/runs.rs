@@ -7,8 +7,9 @@ use tokio_postgres::Row;
 use super::query::Columns;
 use super::{Db, Query, StoreError, StoreResult};
 use crate::codec::Payload;
-use crate::model::{Cause, Epoch, Failure, Fence, Incarnation, RunKey, Status, Trigger};
+use crate::model::{Cause, Epoch, Era, Failure, Fence, Incarnation, RunKey, Status, Trigger};
 use crate::replay::Directives;
+use crate::replay::retry::RetryState;
 
 /// What stays the same while an executor holds a run.
 #[derive(Clone, Debug, Default)]
@@ -20,6 +21,7 @@ pub(crate) struct RunFacts {
     pub tenant: String,
     pub trigger: Trigger,
     pub generation: i32,
+    pub era: Era,
     pub depth: u32,
     pub handling: bool,
     /// The parent that is told of the run's end.
@@ -38,6 +40,7 @@ pub(crate) struct Claimed {
     pub facts: RunFacts,
     pub input: Payload,
     pub directives: Directives,
+    pub retry: Option<Box<RetryState>>,
     pub source: Option<RunKey>,
     pub traceparent: Option<String>,
     /// Nobody has executed it before.
@@ -95,7 +98,7 @@ macro_rules! claimed_columns {
         "r.key, r.owner, r.epoch, r.id, r.workflow, r.queue, r.tenant, r.trigger, r.generation, r.depth, r.handling,
          case when not r.detached then r.parent_key end as reports_to, r.deadline, r.created_at, r.slot, r.signals,
          r.input_codec, r.input, r.directives, r.source_key, r.traceparent, r.recoveries, r.undoable, r.stopping,
-         r.failure, r.output_codec, r.output"
+         r.failure, r.output_codec, r.output, r.era, r.retry"
     };
 }
 pub(super) use claimed_columns;
@@ -125,6 +128,7 @@ impl Claimed {
             tenant: row.try_get("tenant")?,
             trigger: row.json("trigger")?.unwrap_or_default(),
             generation: row.try_get("generation")?,
+            era: Era(row.try_get::<_, Option<i32>>("era")?.unwrap_or(0)),
             depth: row.try_get::<_, i32>("depth")?.unsigned_abs(),
             handling: row.try_get("handling")?,
             reports_to: row.try_get::<_, Option<i64>>("reports_to")?.map(RunKey),
@@ -137,6 +141,7 @@ impl Claimed {
             facts,
             input: Payload::from_parts(row.try_get("input_codec")?, row.try_get("input")?),
             directives: row.json("directives")?.unwrap_or_default(),
+            retry: row.json("retry")?,
             source: row.try_get::<_, Option<i64>>("source_key")?.map(RunKey),
             traceparent: row.try_get("traceparent")?,
             first: row.try_get("first")?,
@@ -179,8 +184,15 @@ pub(crate) async fn find(db: &Db, id: &str) -> StoreResult<Option<Found>> {
 }
 
 pub(crate) async fn see(db: &Db, id: &str) -> StoreResult<Option<Seen>> {
-    const SQL: &str = "select key, id, workflow, status, output_codec, output, failure from {s}.runs where id = $1";
-    db.run(Query::new(SQL).bind(id)).await?.first().map(Seen::from_row).transpose()
+    Ok(see_when(db, id).await?.map(|(seen, _)| seen))
+}
+
+/// The run `id`, and when it ended.
+pub(crate) async fn see_when(db: &Db, id: &str) -> StoreResult<Option<(Seen, Option<SystemTime>)>> {
+    const SQL: &str =
+        "select key, id, workflow, status, output_codec, output, failure, finished_at from {s}.runs where id = $1";
+    let read = |row: &Row| Ok((Seen::from_row(row)?, row.try_get("finished_at")?));
+    db.run(Query::new(SQL).bind(id)).await?.first().map(read).transpose()
 }
 
 /// Those of `keys` that have ended or are paused; `None` for one that is gone.

@@ -23,7 +23,7 @@ const ID_RANGE: &str = "r.id >= ? and r.id < ? || chr(1114111)";
 const UNSERVED: &str = "
     coalesce(r.workflow || chr(31) || r.app_version, r.workflow) not in (
         select unnest(array[name, name || chr(31) || app_version]) from {s}.executors, unnest(workflows) name
-        where heartbeat_at + stale_timeout * interval '1 microsecond' > statement_timestamp())";
+        where format > 1 and heartbeat_at + stale_timeout * interval '1 microsecond' > statement_timestamp())";
 
 /// The index that a search reads.
 #[derive(Clone, Copy, PartialEq)]

@@ -29,6 +29,8 @@ pub(crate) struct NewRun {
     pub traceparent: Option<String>,
     /// Its caller goes on to wait for its end.
     pub awaited: bool,
+    /// Its parent may have started it in an earlier execution.
+    pub may_exist: bool,
     /// Who executes it at once; with `None` it is enqueued.
     pub owner: Option<Incarnation>,
 }
@@ -75,6 +77,7 @@ impl NewRun {
             undoable: false,
             traceparent: None,
             awaited: false,
+            may_exist: false,
             owner: None,
         }
     }
@@ -92,42 +95,48 @@ impl NewRun {
     }
 }
 
+/// The era is read in the statement's snapshot, so an id must be free in that snapshot too: a prune that frees it later
+/// may have raised the era.
 const INSERT_PLAIN: &str = "
     insert into {s}.runs (id, workflow, input_codec, input, queue, owner, status, epoch, executor_id, app_version,
-                          started_at, changed)
+                          started_at, changed, format2_epoch, era)
     select id, workflow, codec, input, queue, owner, case when owner is null then 'ENQUEUED' else 'PENDING' end,
            (owner is not null)::integer, case when owner is not null then $1 end,
            case when owner is not null then $2 end, case when owner is not null then {s}.now() end,
-           case when owner is null then {s}.xid() end
+           case when owner is null then {s}.xid() end, case when owner is not null then 1 end,
+           case when owner is not null then (select era from {s}.pruner) end
     from (select unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8))
          u (id, workflow, codec, input, queue, owner)
+    where owner is null or not exists (select from {s}.runs taken where taken.id = u.id offset 0)
     on conflict (id) do nothing
-    returning id, key, deadline";
+    returning id, key, deadline, era";
 
 const INSERT: &str = "
     insert into {s}.runs (id, workflow, input_codec, input, queue, owner, status, epoch, executor_id, app_version,
                           started_at, changed, tenant, priority, wake_at, timeout, deadline, expires_at, trigger,
                           directives, traceparent, source_key, depth, detached, handling, undoable, parent_key,
-                          generation)
+                          generation, format2_epoch, era)
     select id, workflow, codec, input, queue, owner, case when owner is null then 'ENQUEUED' else 'PENDING' end,
            (owner is not null)::integer, case when owner is not null then $1 end,
            case when owner is not null then $2 end, started_at, case when owner is null then {s}.xid() end,
            tenant, priority, {s}.now() + delay * interval '1 microsecond', timeout,
            started_at + timeout * interval '1 microsecond', started_at + timeout * interval '1 microsecond', trigger,
            directives, traceparent, case when source is not null then {s}.hold_source(source) end, depth, detached,
-           handling, undoable, parent, generation
+           handling, undoable, parent, generation, case when owner is not null then 1 end,
+           case when owner is not null then (select era from {s}.pruner) end
     from unnest($3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23, $24)
          u (id, workflow, codec, input, queue, owner, tenant, priority, delay, timeout, trigger, directives,
             traceparent, source, depth, detached, handling, undoable, parent, parent_owner, parent_epoch,
             generation),
          lateral (select case when owner is not null then {s}.now() end) t (started_at)
-    where parent is null or exists (
+    where (owner is null or not exists (select from {s}.runs taken where taken.id = u.id offset 0))
+      and (parent is null or exists (
         select from {s}.runs p where p.key = u.parent and p.epoch = u.parent_epoch and coalesce(p.owner, 0) = u.parent_owner
-        for share skip locked)
+        for share skip locked))
     on conflict (id) do nothing
-    returning id, key, deadline";
+    returning id, key, deadline, era";
 
-/// Returns (id, key, deadline) for the runs created. It leaves out taken ids, and children of locked or lost parents.
+/// Returns (id, key, deadline, era) for the runs created. It leaves out taken ids, and children of locked or lost parents.
 pub(super) fn insert<'a>(labels: &'a Labels, runs: &[&'a NewRun]) -> Query<'a> {
     let plain = runs.iter().all(|run| run.is_plain());
     let query = Query::new(if plain { INSERT_PLAIN } else { INSERT })

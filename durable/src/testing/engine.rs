@@ -72,7 +72,7 @@ impl TestEngine {
     pub fn pin<V: Serialize + ?Sized>(&self, step: impl Into<StepRef>, value: &V) {
         let step = step.into();
         match registry::check_step(&step).and_then(|()| codec::encode_ref(value).map_err(EngineError::invalid)) {
-            Ok(value) => self.rig.pins.lock().push(Pin { step, value }),
+            Ok(value) => self.rig.pins.lock().push(Pin::new(step, value)),
             Err(error) => panic!("cannot pin \"{step}\": {error}"),
         }
     }

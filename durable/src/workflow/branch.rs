@@ -3,26 +3,38 @@
 use super::operation::Operation;
 use crate::engine::run::{Compensation, Scope};
 use crate::error::Error;
+use crate::model::{Notice, Status, WarningKind};
 use crate::replay::{OperationKind, State};
+use crate::store::runs::{self, Found};
 use crate::store::{control, persist};
 
 /// Runs `work` as a named line of work, whose operations are numbered apart from everything else's.
 ///
 /// That lets its code change without disturbing its siblings, shows it as a lane in the history, and lets a re-run
 /// reuse it whole. Its value need not be serializable, since replay computes it again.
+#[track_caller]
 pub fn branch<F: Future>(name: impl AsRef<str>, work: F) -> impl Future<Output = F::Output> {
     let operation = Operation::call_named(OperationKind::Branch, "branch name", name.as_ref());
-    if let Some(operation) = operation.as_ref().filter(|operation| operation.op.notes(<[_]>::is_empty)) {
-        operation.op.submit(operation.outcome(State::Begun));
+    let recorded = operation.as_ref().and_then(|Operation { op, .. }| {
+        op.peek(|result| Some(result.is_prompt())).or(op.notes(|notes| Some(notes.first()?.outcome.is_prompt())))
+    });
+    if let (Some(operation), None) = (&operation, recorded) {
+        operation.op.submit(operation.outcome(State::Begun).with_detail(|detail| detail.prompt = true));
     }
     let mut work = Box::pin(work);
     async move {
         let Some(operation) = operation else { return work.await };
         let scope = Scope { branch: operation.op.inner_branch(), ..Scope::root(&operation.run) };
         let value = scope.around(work.as_mut()).await;
-        // When the value reaches the caller is recorded like any result, so that a re-run can tell what depends on it.
+        // Its end is recorded so that a re-run can tell what depends on it.
+        let end = operation.outcome(State::Ok);
+        if recorded.unwrap_or(true) {
+            operation.op.close_branch(end.with_detail(|detail| detail.prompt = true)).await;
+            return value;
+        }
+        // A branch that began in format 1 ends as it would have there, so that later calls keep their places.
         if !operation.op.is_recorded() {
-            operation.op.submit(operation.outcome(State::Ok));
+            operation.op.submit(end);
         }
         operation.op.result(|_| Ok(())).await;
         value
@@ -83,10 +95,20 @@ pub fn compensate(undo: impl Future<Output: Undone> + Send + 'static) {
     extras.compensations.push(Compensation { op, undo: Box::pin(async { undo.await.into_result() }) });
     // The macro has said so already, unless this call is in a function of its own.
     if let Some(core) = run.engine().filter(|_| !std::mem::replace(&mut extras.undoable, true)) {
-        let (db, fence, hold) = (core.db.clone(), run.facts.fence, run.replay.hold());
+        let (run, db, hold) = (run.clone(), core.db.clone(), run.replay.hold());
         core.spawn(async move {
-            let _ = persist("mark a run as undoable", || control::mark_undoable(&db, fence)).await;
+            let marked = persist("mark a run as undoable", || control::mark_undoable(&db, run.facts.fence)).await;
+            if marked.is_err() && runs::find(&db, &run.facts.id).await.ok().flatten().is_some_and(was_stopped) {
+                run.warn(Notice::new(WarningKind::NotUndone, "", TOO_LATE));
+            }
             drop(hold);
         });
     }
+}
+
+const TOO_LATE: &str = "it was stopped just before it registered its first compensation, which has not run; a workflow \
+                        that calls durable::compensate in its own body is known to have compensations from the start";
+
+fn was_stopped(run: Found) -> bool {
+    matches!(run.status, Status::Cancelled | Status::TimedOut)
 }

@@ -8,10 +8,10 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use serde::Serialize;
 
-use super::child::{self, Child};
+use super::child::{self, Child, Ending};
 use super::handle::{Handle, Link, decode};
 use super::operation::Operation;
-use crate::codec::{self, Arguments, Payload};
+use crate::codec::{self, Arguments, Fingerprint, Payload};
 use crate::engine::run::Scope;
 use crate::engine::{Builder, Core, Durable, Until, check_new_run, check_same_workflow};
 use crate::error::{EngineError, ErrorKind};
@@ -28,8 +28,11 @@ use crate::store::starts::{self, Dedupe, NewRun, Options};
 pub struct Call<T, E = crate::Error> {
     request: Option<Box<Request>>,
     decoders: Decoders<T, E>,
-    running: Option<BoxFuture<'static, Result<child::Ending, EngineError>>>,
+    running: Option<Running>,
 }
+
+/// Holds no `T` or `E`, so that a call is `Send` whatever they are.
+type Running = BoxFuture<'static, Result<Ending, EngineError>>;
 
 struct Request {
     invocation: Invocation,
@@ -43,18 +46,20 @@ struct Request {
 }
 
 /// What a `#[workflow]` function returns.
+#[track_caller]
 pub fn call<R, T, E>(
     def: &'static WorkflowDef,
     receiver: Option<Receiver<'_>>,
-    arguments: Arguments,
+    mut arguments: Arguments,
     returns: Returns<R, T, E>,
 ) -> Call<T, E> {
     let workflow = def.full_name(receiver.as_ref().map(|receiver| receiver.name));
     let unstorable = |error| EngineError::invalid(format!("the input of {workflow:?} cannot be stored: {error}"));
+    let fingerprint = arguments.take_fingerprint();
     let input = receiver
         .map_or(Ok(()), |receiver| receiver.check(&workflow))
         .and_then(|()| arguments.finish().map_err(unstorable));
-    Call::new(Invocation { workflow, input }, returns.decoders)
+    Call::new(Invocation { workflow, input }, fingerprint, returns.decoders)
 }
 
 /// The workflow and the input of `call`, without its types and options.
@@ -68,7 +73,9 @@ fn already_made() -> EngineError {
 }
 
 impl<T, E> Call<T, E> {
-    pub(crate) fn new(invocation: Invocation, decoders: Decoders<T, E>) -> Self {
+    #[track_caller]
+    pub(crate) fn new(invocation: Invocation, arguments: Fingerprint, decoders: Decoders<T, E>) -> Self {
+        let source = Some(std::panic::Location::caller());
         let child = Scope::of_workflow().map(|scope| {
             let recording = scope.run.settings.record_inputs;
             let wanted = recording || scope.run.replay.journal().wants_inputs();
@@ -78,10 +85,9 @@ impl<T, E> Call<T, E> {
                 .ok()
                 .filter(|_| wanted)
                 .and_then(|input| input.to_json().or_else(|| serde_json::to_value(input).ok()));
-            let (branch, name) = (scope.branch, invocation.workflow.clone().into());
             let call =
-                Calling { branch, kind: OperationKind::Child, name, version: 0, input: input.as_ref(), partial: false };
-            let operation = Operation::in_run(scope.run, call);
+                Calling::new(scope.branch, OperationKind::Child, invocation.workflow.clone().into(), scope.run.now());
+            let operation = Operation::in_run(scope.run, Calling { source, arguments, input: input.as_ref(), ..call });
             Child { operation, input: input.filter(|_| recording) }
         });
         let request =
@@ -165,7 +171,7 @@ impl<T, E> Call<T, E> {
         let step = step.into();
         self.with(|request| {
             match registry::check_step(&step).and_then(|()| codec::encode_ref(value).map_err(EngineError::invalid)) {
-                Ok(value) => request.options.directives.pins.push(StepPin { step, value }),
+                Ok(value) => request.options.directives.pins.push(StepPin::new(step, value)),
                 Err(error) => request.invocation.input = Err(error),
             }
         })
@@ -231,7 +237,7 @@ impl Request {
         Ok(child::Request { id: self.id, workflow, input: input?, options: self.options })
     }
 
-    fn finish(mut self: Box<Self>) -> BoxFuture<'static, Result<child::Ending, EngineError>> {
+    fn finish(mut self: Box<Self>) -> Running {
         if let Some(child) = self.child.take() {
             return Box::pin(child.finish(self.into_child_run()));
         }
@@ -256,7 +262,15 @@ impl<T, E> Future for Call<T, E> {
         let Some(running) = &mut this.running else { return Poll::Ready(Err(already_made().into())) };
         let ending = std::task::ready!(running.as_mut().poll(cx));
         this.running = None;
-        Poll::Ready(decode(ending?, this.decoders))
+        let ending = ending?;
+        let recorded = ending.recorded.clone();
+        match (decode(ending, this.decoders), recorded) {
+            (Err(RunError::Engine(misfit)), Some(recorded)) => {
+                this.running = Some(Box::pin(recorded.halt(misfit)));
+                Pin::new(this).poll(cx)
+            }
+            (decoded, _) => Poll::Ready(decoded),
+        }
     }
 }
 

@@ -1,15 +1,17 @@
 //! Starting and awaiting other runs from a workflow.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::operation::Operation;
 use crate::codec::Payload;
+use crate::engine::run::Run;
 use crate::engine::telemetry;
 use crate::error::{EngineError, ErrorKind};
 use crate::model::limits::derived_id;
 use crate::model::time::{after, between};
 use crate::model::{Failure, Trigger, Waiting};
-use crate::replay::{Detail, Outcome, State};
+use crate::replay::{Detail, Halt, Outcome, State};
 use crate::store::persist;
 use crate::store::runs::{self, Seen};
 use crate::store::starts::{NewRun, Options};
@@ -18,11 +20,27 @@ use crate::store::starts::{NewRun, Options};
 pub(super) struct Ending {
     pub output: Option<Payload>,
     pub failure: Option<Box<Failure>>,
+    /// Present if it comes from a journal.
+    pub recorded: Option<Recorded>,
+}
+
+/// The run that has recorded an [`Ending`], and the id of the run whose end it is.
+#[derive(Clone)]
+pub(super) struct Recorded(Arc<Run>, String);
+
+impl Recorded {
+    /// The ending does not decode. As an error, it would send the workflow down a path that it may not have taken before.
+    pub async fn halt<T>(self, misfit: EngineError) -> T {
+        let Self(run, child) = self;
+        run.replay
+            .halt(Halt::Diverged(format!("recorded the end of {child:?}, which no longer decodes ({misfit})")))
+            .await
+    }
 }
 
 impl From<Seen> for Ending {
     fn from(Seen { output, failure, .. }: Seen) -> Self {
-        Self { output, failure }
+        Self { output, failure, recorded: None }
     }
 }
 
@@ -43,6 +61,7 @@ impl Child {
     /// Starts the child, and returns its id and whether it reports its end.
     pub async fn start(self, request: Result<Request, EngineError>) -> Result<(String, bool), EngineError> {
         let Self { operation, input } = self;
+        name_child(&operation, &request);
         if !operation.op.is_recorded() {
             operation.op.permit().await;
             operation.op.submit(match create(&operation, request, false).await {
@@ -64,12 +83,10 @@ impl Child {
     /// Starts the child and waits for its end.
     pub async fn finish(self, request: Result<Request, EngineError>) -> Result<Ending, EngineError> {
         let Self { operation, input } = self;
+        name_child(&operation, &request);
         if !operation.op.is_recorded() {
             operation.op.permit().await;
-            let noted = operation
-                .op
-                .notes(|notes| notes.first()?.outcome.detail(|note| Some((note.child.clone()?, note.reports))));
-            let started = match noted {
+            let started = match noted(&operation) {
                 Some(started) => Ok(started),
                 None => Box::pin(create(&operation, request, true)).await,
             };
@@ -80,6 +97,19 @@ impl Child {
         }
         ending(&operation).await
     }
+}
+
+fn name_child(operation: &Operation, request: &Result<Request, EngineError>) {
+    // A deduplicated call may get a run with another id.
+    if let Ok(Request { id: Some(id), options: Options { dedupe: None, .. }, .. }) = request {
+        operation.op.name_child(id);
+    }
+}
+
+/// The run that the operation has begun to await, and whether it reports its end.
+fn noted(operation: &Operation) -> Option<(String, bool)> {
+    let child = |note: &Detail| Some((note.child.clone()?, note.reports));
+    operation.op.notes(|notes| notes.iter().find_map(|note| note.outcome.detail(child)))
 }
 
 /// Waits for the end of the run `id`, as an operation of its own.
@@ -106,8 +136,9 @@ async fn create(
 ) -> Result<(String, bool), EngineError> {
     let Operation { run, op, .. } = operation;
     let (Request { id, workflow, input, mut options }, parent) = (request?, &run.facts);
-    let id = id.unwrap_or_else(|| derived_id(&parent.id, &op.identity().to_be_bytes()));
+    let id = id.unwrap_or_else(|| derived_id(&parent.id, &parent.era.salt(&op.identity().to_be_bytes())));
     options.tenant = options.tenant.or_else(|| Some(parent.tenant.clone()).filter(|tenant| !tenant.is_empty()));
+    let may_exist = run.replay.journal().is_resumed();
     let child = NewRun {
         trigger: Trigger::Parent { id: parent.id.clone() },
         parent: Some(parent.fence),
@@ -115,6 +146,7 @@ async fn create(
         handling: parent.handling,
         traceparent: telemetry::traceparent(),
         awaited,
+        may_exist,
         ..NewRun::new(id, workflow, input, options)
     };
     match op.work(Box::pin(run.core().start(child))).await {
@@ -127,20 +159,30 @@ async fn create(
 /// Submits the end of the run `id`. One that does not report to this run is polled, ever more rarely.
 async fn await_end(operation: &Operation, id: &str, reports: bool, input: Option<serde_json::Value>) {
     let Operation { run, op, .. } = operation;
-    operation.begin(|note| (note.child, note.reports) = (Some(id.to_owned()), reports));
+    if noted(operation).is_none() {
+        op.submit(
+            operation
+                .outcome(State::Begun)
+                .with_detail(|note| (note.child, note.reports) = (Some(id.to_owned()), reports)),
+        );
+    }
+    let waiting = || Waiting::Child { id: id.to_owned() };
     let began = operation.outcome(State::Begun).started_at;
     let seen = loop {
         let reported = if reports { run.child_report(op, id).await } else { None };
-        let seen = match reported.filter(|seen| seen.status.is_finished()) {
-            Some(seen) => Ok(Some(*seen)),
-            None => op.work(Box::pin(persist("look at a child", || runs::see(&run.core().db, id)))).await,
-        };
-        match seen {
-            Ok(Some(seen)) if seen.status.is_finished() => break seen,
+        if let Some(seen) = reported.filter(|seen| seen.status.is_finished()) {
+            break *seen;
+        }
+        let looked = run.now();
+        match run.look_up(op, Box::pin(persist("look at a child", || runs::see_when(&run.core().db, id)))).await {
+            Ok(Some((seen, Some(ended)))) => {
+                run.after_earlier_timers(op, waiting(), ended).await;
+                break seen;
+            }
             Ok(Some(_)) if reports => run.forget_child_report(id),
             Ok(Some(_)) => {
                 let pause = (between(began, run.now()) / 4).clamp(Duration::from_millis(20), Duration::from_secs(30));
-                run.poll_later(op, Waiting::Child { id: id.to_owned() }, after(run.now(), pause)).await;
+                run.poll_later(op, waiting(), looked, after(run.now(), pause)).await;
             }
             Ok(None) => return op.submit(refusal(operation, EngineError::no_such_run(id))),
             Err(error) => return op.submit(refusal(operation, error.into())),
@@ -162,8 +204,9 @@ fn refusal(operation: &Operation, error: EngineError) -> Outcome {
 
 async fn ending(operation: &Operation) -> Result<Ending, EngineError> {
     let read = |outcome: &mut Outcome| {
-        let Detail { child_failure, refusal, .. } = *outcome.detail.take().unwrap_or_default();
-        Ok(refusal.map_or_else(|| Ok(Ending { output: outcome.payload.take(), failure: child_failure }), Err))
+        let Detail { child, child_failure, refusal, .. } = *outcome.detail.take().unwrap_or_default();
+        let recorded = Some(Recorded(operation.run.clone(), child.unwrap_or_default()));
+        Ok(refusal.map_or_else(|| Ok(Ending { output: outcome.payload.take(), failure: child_failure, recorded }), Err))
     };
     operation.op.result(read).await
 }

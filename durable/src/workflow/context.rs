@@ -71,10 +71,13 @@ impl Context {
     /// A UUID that is the same on every attempt of this call of this step, also after recovery or a retry, and
     /// differs for every other call. Give it to the service that the step changes. In a workflow's own body it
     /// stands for the run.
+    ///
+    /// A step that another step calls has a key of its own, made from the caller's and from its name and arguments. List
+    /// an argument that varies between the caller's attempts in `skip(…)`.
     pub fn idempotency_key(&self) -> String {
         match &self.scope {
-            Some(Scope { run, .. }) => {
-                run.idempotency_key(self.step().map_or(run.facts.generation.into(), |step| step.token))
+            Some(scope @ Scope { run, .. }) => {
+                run.idempotency_key(scope.caller().map_or(run.facts.generation.into(), |step| step.token))
             }
             None => self.stray_key.clone().unwrap_or_default(),
         }

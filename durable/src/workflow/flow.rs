@@ -14,18 +14,16 @@ use crate::replay::{Halt, State};
 /// It is `false` for a run that had already gone past this point under the old code, and `true` for every other. A
 /// run's first answer for a name stands for the rest of it. Once no old run is left, delete the call and the old side.
 /// Outside a workflow it is `true`.
+///
+/// A step that the run had begun keeps its idempotency key when the new side puts other operations before it.
 pub fn patched(name: &str) -> impl Future<Output = bool> + Send + use<> {
-    let decide = |Scope { run, .. }| {
+    let decide = |Scope { run, branch, .. }| {
         let mut journal = run.replay.journal();
         if let Err(error) = check_name("patch name", name) {
             journal.fail(Cause::msg(error.to_string()));
             return true;
         }
-        let (patched, unrecorded) = journal.patched(name);
-        if unrecorded {
-            journal.mark_patch(name, run.outcome(State::Ok, run.now()));
-        }
-        patched
+        journal.patched(branch, name, run.outcome(State::Ok, run.now()))
     };
     std::future::ready(Scope::of_workflow().is_none_or(decide))
 }
@@ -68,9 +66,13 @@ pub fn continue_as_new<T, E>(next: Call<T, E>) -> impl Future<Output = Result<T,
 
 /// Calls the `#[step(tool)]` named `name` with a JSON object of arguments. In a workflow it is checkpointed like any
 /// call of that step.
+#[track_caller]
 pub fn call_tool(name: &str, arguments: &Value) -> impl Future<Output = Result<Value, ToolError>> + Send + use<> {
     let call = prepare_tool(name, arguments);
     // The step is called at the first poll. A branch takes its place now, and so fixes the step's.
-    let call = call.map(|call| super::branch(name.to_owned(), call));
+    let call = match call {
+        Ok(call) => Ok(super::branch(name.to_owned(), call)),
+        Err(error) => Err(error),
+    };
     async move { call?.await.map_err(ToolError::Failed) }
 }

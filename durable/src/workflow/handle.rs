@@ -7,7 +7,8 @@ use serde::de::DeserializeOwned;
 
 use super::child::{self, Ending};
 use super::operation::Operation;
-use super::request::request;
+use super::request::{Request, request};
+use crate::codec::Fingerprint;
 use crate::engine::{Core, Until};
 use crate::error::{EngineError, ErrorKind};
 use crate::model::limits::check_id;
@@ -46,19 +47,29 @@ impl<T, E> Handle<T, E> {
     }
 
     /// Waits for the run to end, wherever it executes, and through any database outage. A paused run has not ended.
+    #[track_caller]
     pub fn result(&self) -> impl Future<Output = Result<T, RunError<E>>> + Send + use<T, E> {
-        let ending: BoxFuture<'static, _> = match Operation::call(OperationKind::Join, "result") {
-            Some(operation) => {
-                let id = check_id(&self.id).map(|()| self.id.clone());
-                Box::pin(child::join(operation, id, matches!(self.link, Link::Child)))
-            }
-            None => {
-                let seen = wait(self.core.clone(), self.id.clone(), self.link, Until::Finished);
-                Box::pin(async { Ok(seen.await?.into()) })
-            }
-        };
+        let ending: BoxFuture<'static, _> =
+            match Operation::call_with(OperationKind::Join, "result", || Fingerprint::of(&self.id)) {
+                Some(operation) => {
+                    let id = check_id(&self.id).map(|()| self.id.clone());
+                    Box::pin(child::join(operation, id, matches!(self.link, Link::Child)))
+                }
+                None => {
+                    let seen = wait(self.core.clone(), self.id.clone(), self.link, Until::Finished);
+                    Box::pin(async { Ok(seen.await?.into()) })
+                }
+            };
         let decoders = self.decoders;
-        async move { decode(ending.await?, decoders) }
+        async move {
+            let ending = ending.await?;
+            let recorded = ending.recorded.clone();
+            let (misfit, recorded) = match (decode(ending, decoders), recorded) {
+                (Err(RunError::Engine(misfit)), Some(recorded)) => (misfit, recorded),
+                (decoded, _) => return decoded,
+            };
+            recorded.halt(misfit).await
+        }
     }
 
     /// Waits until the run has ended or is `PAUSED`, and returns its status.
@@ -66,7 +77,7 @@ impl<T, E> Handle<T, E> {
         let settled = |_| async {
             Ok(wait(self.core.clone(), self.id.clone(), self.link, Until::FinishedOrPaused).await?.status)
         };
-        request(self.core.as_ref(), "settled", settled)
+        request(self.core.as_ref(), Request::read("settled", &self.id), settled)
     }
 
     /// Reads the workflow's error as its own type `F` instead of as text.
@@ -97,7 +108,7 @@ async fn wait(core: Option<Arc<Core>>, id: String, link: Link, until: Until) -> 
     core.await_run(key, until).await?.ok_or_else(|| EngineError::no_such_run(&id))
 }
 
-pub(super) fn decode<T, E>(Ending { output, failure }: Ending, decoders: Decoders<T, E>) -> Result<T, RunError<E>> {
+pub(super) fn decode<T, E>(Ending { output, failure, .. }: Ending, decoders: Decoders<T, E>) -> Result<T, RunError<E>> {
     let undecodable =
         |why: String| EngineError::new(ErrorKind::Decode, format!("the workflow's result does not decode: {why}"));
     match failure {

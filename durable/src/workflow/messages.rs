@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::operation::Operation;
-use super::request::{self, Asker};
-use crate::codec::{self, Payload};
+use super::request::{self, Asker, Request};
+use crate::codec::{self, Fingerprint, Payload};
 use crate::engine::run::{Claim, Scope};
 use crate::engine::{Core, Settings};
 use crate::error::{EngineError, ErrorKind};
@@ -53,8 +53,9 @@ pub fn wait_for_event<T: DeserializeOwned + 'static>(
     key: &str,
     timeout: impl Into<Option<Duration>>,
 ) -> impl Future<Output = Option<T>> + Send + 'static {
-    let operation = Operation::call_named(OperationKind::Event, "event name", name)
+    let operation = Operation::call_with(OperationKind::Event, name.to_owned(), || Fingerprint::of(key))
         .expect("durable::wait_for_event must be called from a workflow, not from a step or from outside");
+    operation.require_name("event name", name);
     operation.require_name("correlation key", key);
     receive(operation, Topic::Event(event_topic(name, key)), timeout.into())
 }
@@ -94,7 +95,7 @@ async fn take_message(
         Topic::Event(event) => {
             if !run.is_subscribed(event) {
                 let subscribe = Box::pin(persist("subscribe to an event", || inbox::subscribe(db, fence, event)));
-                match op.work(subscribe).await {
+                match run.look_up(op, subscribe).await {
                     Ok(()) => run.note_subscription(event),
                     Err(error) if error.is_fenced() => run.abandon().await,
                     Err(error) => operation.fail(crate::model::Cause::msg(error.to_string())).await,
@@ -105,7 +106,7 @@ async fn take_message(
         }
         Topic::Message(topic) | Topic::Child(topic) => Waiting::Message { topic: topic.clone(), until },
     };
-    let mut refused = Vec::new();
+    let mut refused = run.replay.journal().retrial().map(|retrial| retrial.reserved_messages()).unwrap_or_default();
     while let Some((claim, payload)) = run.next_message(op, waiting.clone(), topic, &refused).await {
         let seq = claim.seq;
         let Err(why) = fits(&payload) else {
@@ -115,8 +116,8 @@ async fn take_message(
         };
         drop(claim);
         refused.push(seq);
-        if op.work(Box::pin(persist("report a message", || inbox::reject(db, fence, seq, &why)))).await.unwrap_or(false)
-        {
+        let report = Box::pin(persist("report a message", || inbox::reject(db, fence, seq, &why)));
+        if run.look_up(op, report).await.unwrap_or(false) {
             tracing::warn!(id = run.facts.id, ?topic, why, "a message does not decode; it is kept and passed over");
         }
     }
@@ -130,6 +131,8 @@ pub(crate) struct Outgoing {
     topic: String,
     payload: Payload,
     idempotency_key: Option<String>,
+    /// Empty unless a workflow's body sends it.
+    fingerprint: Fingerprint,
 }
 
 impl Outgoing {
@@ -145,12 +148,17 @@ impl Outgoing {
         idempotency_key.iter().try_for_each(|key| check_name("idempotency key", key))?;
         let payload = codec::encode_ref(message).map_err(EngineError::invalid)?;
         settings.limits.check_payload(&payload, || format!("the message on {topic:?}"))?;
-        Ok(Self { to: to.into(), topic: topic.into(), payload, idempotency_key: idempotency_key.map(Into::into) })
+        let fingerprint = Scope::of_workflow().map(|_| Fingerprint::of(&(to, topic, message, idempotency_key)));
+        let (idempotency_key, fingerprint) = (idempotency_key.map(Into::into), fingerprint.unwrap_or_default());
+        Ok(Self { to: to.into(), topic: topic.into(), payload, idempotency_key, fingerprint })
     }
 
-    pub fn arguments(outgoing: &Result<Self, EngineError>) -> Option<serde_json::Value> {
-        let Self { to, topic, payload, idempotency_key } = outgoing.as_ref().ok()?;
-        serde_json::to_value((to, topic, payload, idempotency_key)).ok()
+    pub fn request(outgoing: &Result<Self, EngineError>) -> Request {
+        let Ok(Self { to, topic, payload, idempotency_key, fingerprint }) = outgoing else {
+            return Request::change("send", Fingerprint::opaque());
+        };
+        Request::change("send", fingerprint.clone())
+            .with_json(|| serde_json::to_value((to, topic, payload, idempotency_key)).ok())
     }
 
     pub fn message<'a>(&'a self, fallback_key: Option<&'a str>) -> Message<'a> {
@@ -179,7 +187,7 @@ pub fn send<M: Serialize + ?Sized>(id: &str, topic: &str, message: &M) -> impl F
     let Scope { run, .. } =
         Scope::current().expect("durable::send must be called from a workflow or a step; elsewhere, use Durable::send");
     let outgoing = Outgoing::new(&run.settings, id, topic, message, None);
-    let operation = Operation::call_with(OperationKind::Request, "send", || Outgoing::arguments(&outgoing));
+    let operation = Outgoing::request(&outgoing).call(Some(std::panic::Location::caller()));
     async move {
         match request::from_run(&run, operation, |asker| Outgoing::send(&outgoing, run.core(), asker)).await {
             Ok(()) => true,

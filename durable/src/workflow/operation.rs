@@ -1,12 +1,13 @@
 //! What every kind of operation does around its own work.
 
 use std::borrow::Cow;
+use std::panic::Location;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use serde::de::DeserializeOwned;
 
-use crate::codec::{self, Codec, CodecError, Payload, Storable};
+use crate::codec::{self, Codec, CodecError, Fingerprint, Payload, Storable};
 use crate::engine::run::{Attempt, Run, Scope};
 use crate::model::Cause;
 use crate::model::limits::check_name;
@@ -23,30 +24,39 @@ pub(crate) struct Operation {
 
 impl Operation {
     /// Takes the next place in the calling branch. `None` outside a workflow, and inside a step.
+    #[track_caller]
     pub fn call(kind: OperationKind, name: impl Into<Cow<'static, str>>) -> Option<Self> {
-        Self::call_with(kind, name, || None)
+        Self::call_with(kind, name, Fingerprint::default)
     }
 
-    /// Like [`call`](Self::call), for an operation that a retry can recognize by its `arguments`.
+    /// Like [`call`](Self::call), for an operation that has `arguments`.
+    #[track_caller]
     pub fn call_with(
         kind: OperationKind,
         name: impl Into<Cow<'static, str>>,
-        arguments: impl FnOnce() -> Option<serde_json::Value>,
+        arguments: impl FnOnce() -> Fingerprint,
+    ) -> Option<Self> {
+        let source = Some(Location::caller());
+        Self::call_as(kind, name, |call| Calling { source, arguments: arguments(), ..call })
+    }
+
+    /// Like [`call`](Self::call), with whatever `describe` adds.
+    pub fn call_as<'a>(
+        kind: OperationKind,
+        name: impl Into<Cow<'static, str>>,
+        describe: impl FnOnce(Calling<'a>) -> Calling<'a>,
     ) -> Option<Self> {
         let Scope { run, branch, .. } = Scope::of_workflow()?;
-        let wanted = run.replay.journal().wants_inputs();
-        let input = wanted.then(arguments).flatten();
-        Some(Self::in_run(
-            run,
-            Calling { branch, kind, name: name.into(), version: 0, input: input.as_ref(), partial: false },
-        ))
+        let call = describe(Calling::new(branch, kind, name.into(), run.now()));
+        Some(Self::in_run(run, call))
     }
 
     pub fn in_run(run: Arc<Run>, call: Calling) -> Self {
-        Self { called_at: run.now(), branch: call.branch, op: Op::new(&run.replay, call), run }
+        Self { called_at: call.at, branch: call.branch, op: Op::new(&run.replay, call), run }
     }
 
     /// Like [`call`](Self::call), with a name that the user computed. A bad one fails the run.
+    #[track_caller]
     pub fn call_named(kind: OperationKind, what: &str, name: &str) -> Option<Self> {
         let operation = Self::call(kind, name.to_owned())?;
         operation.require_name(what, name);
@@ -61,8 +71,8 @@ impl Operation {
 
     /// The scope of a body, in which everything is a plain function.
     pub fn body_scope(&self, number: u32) -> Scope {
-        let attempt = Attempt { token: self.op.identity(), number, ..Attempt::default() };
-        Scope { run: self.run.clone(), branch: self.branch, attempt: Some(Arc::new(attempt)) }
+        let attempt = Some(Arc::new(Attempt::new(self.op.identity(), number)));
+        Scope { run: self.run.clone(), branch: self.branch, attempt, nested: None }
     }
 
     /// An outcome that spans from the operation's first note, or else its call, to now.

@@ -2,38 +2,42 @@
 
 use serde::Serialize;
 
-use super::operation::{Operation, storable};
-use super::request::{self, Asker};
-use crate::codec::{self, CodecError, Payload};
+use super::operation::storable;
+use super::request::{self, Asker, Request};
+use crate::codec::{self, CodecError, Fingerprint, Payload};
 use crate::engine::run::Scope;
 use crate::error::EngineError;
 use crate::model::limits::check_name;
-use crate::replay::OperationKind;
 use crate::store::published;
 
 /// Sets the value that [`Durable::published`](crate::Durable::published) reads under `name`, such as a progress
 /// figure. It works from a workflow and from a step; outside any run it does nothing.
+#[track_caller]
 pub fn publish<T: Serialize + ?Sized>(name: &str, value: &T) -> impl Future<Output = ()> + Send + use<T> {
-    write("publish", name, codec::encode_ref(value), false)
+    write(Request::overwrite("publish"), name, codec::encode_ref(value), false)
 }
 
 /// Adds an item to the stream that [`Durable::follow`](crate::Durable::follow) reads under `name`.
 ///
 /// From a workflow's body each item is added exactly once. From a step it is added at once and is not an operation,
 /// which suits model tokens; if the step runs again, what it added before stays. Outside any run it does nothing.
+#[track_caller]
 pub fn append<T: Serialize + ?Sized>(name: &str, item: &T) -> impl Future<Output = ()> + Send + use<T> {
-    write("append", name, codec::encode_ref(item), true)
+    let encoded = codec::encode_ref(item);
+    let arguments = Scope::of_workflow().map(|_| Fingerprint::of(&(name, item))).unwrap_or_default();
+    let what =
+        Request::change("append", arguments).with_json(|| serde_json::to_value((name, encoded.as_ref().ok()?)).ok());
+    write(what, name, encoded, true)
 }
 
+#[track_caller]
 fn write(
-    verb: &'static str,
+    what: Request,
     name: &str,
     encoded: Result<Payload, CodecError>,
     append: bool,
 ) -> impl Future<Output = ()> + Send + use<> {
-    // Setting a value again does no harm, and keeps it from being left at an older one.
-    let arguments = || serde_json::to_value((name, encoded.as_ref().ok().filter(|_| append)?)).ok();
-    let (scope, operation) = (Scope::current(), Operation::call_with(OperationKind::Request, verb, arguments));
+    let (scope, operation) = (Scope::current(), what.call(Some(std::panic::Location::caller())));
     let name = name.to_owned();
     async move {
         let Some(Scope { run, .. }) = scope else { return };

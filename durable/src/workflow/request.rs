@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use serde::Serialize;
+
 use super::operation::Operation;
-use crate::codec::Storable;
+use crate::codec::{Fingerprint, Storable};
 use crate::engine::Core;
 use crate::engine::run::{Run, Scope};
 use crate::error::{EngineError, ErrorKind};
 use crate::model::{Cause, Fence};
-use crate::replay::{Halt, OperationKind};
+use crate::replay::{Calling, Effect, Halt, OperationKind, Source};
 use crate::store::Backoff;
 
 /// On whose behalf a request is made.
@@ -20,24 +22,56 @@ pub(crate) struct Asker {
     pub once: Option<String>,
 }
 
+/// What is being requested.
+pub(crate) struct Request {
+    name: &'static str,
+    effect: Effect,
+    arguments: Fingerprint,
+    json: Option<serde_json::Value>,
+}
+
+impl Request {
+    /// One that changes something, so that a retry must recognize it by its `arguments`.
+    pub fn change(name: &'static str, arguments: Fingerprint) -> Self {
+        Self { name, effect: Effect::Once, arguments, json: None }
+    }
+
+    pub fn overwrite(name: &'static str) -> Self {
+        Self { effect: Effect::Overwrite, ..Self::change(name, Fingerprint::default()) }
+    }
+
+    pub fn read(name: &'static str, arguments: &(impl Serialize + ?Sized)) -> Self {
+        Self { effect: Effect::Nothing, ..Self::change(name, Fingerprint::of(arguments)) }
+    }
+
+    /// A read that is about no one run or schedule.
+    pub fn survey(name: &'static str) -> Self {
+        Self { effect: Effect::Nothing, ..Self::change(name, Fingerprint::default()) }
+    }
+
+    /// Adds the arguments as format 1 digested them, if the calling run needs that.
+    pub fn with_json(self, arguments: impl FnOnce() -> Option<serde_json::Value>) -> Self {
+        let wanted = Scope::of_workflow().is_some_and(|scope| scope.run.replay.journal().wants_inputs());
+        Self { json: wanted.then(arguments).flatten(), ..self }
+    }
+
+    /// The operation that it is, if a workflow's body makes it.
+    pub(super) fn call(self, source: Option<Source>) -> Option<Operation> {
+        let Self { name, effect, arguments, json } = self;
+        Operation::call_as(OperationKind::Request, name, |call| Calling {
+            effect,
+            arguments,
+            source,
+            input: json.as_ref(),
+            ..call
+        })
+    }
+}
+
 /// Makes the request `ask` to `core`. A workflow waits out database trouble; anyone else gets it as an error.
 pub(crate) fn request<T, F>(
     core: Option<&Arc<Core>>,
-    name: &'static str,
-    ask: impl Fn(Asker) -> F,
-) -> impl Future<Output = Result<T, EngineError>>
-where
-    T: Storable + Send,
-    F: Future<Output = Result<T, EngineError>>,
-{
-    request_with(core, name, || None, ask)
-}
-
-/// Like [`request`], for one that a retry must recognize by its `arguments` so as not to repeat it.
-pub(crate) fn request_with<T, F>(
-    core: Option<&Arc<Core>>,
-    name: &'static str,
-    arguments: impl FnOnce() -> Option<serde_json::Value>,
+    what: Request,
     ask: impl Fn(Asker) -> F,
 ) -> impl Future<Output = Result<T, EngineError>>
 where
@@ -46,13 +80,20 @@ where
 {
     let own = |scope: &Scope| scope.run.engine().zip(core).is_some_and(|(engine, core)| Arc::ptr_eq(engine, core));
     let fence = Scope::current().filter(own).map(|scope| scope.run.facts.fence);
-    let operation = Operation::call_with(OperationKind::Request, name, arguments);
+    let operation = what.call(None);
     async move {
         match operation {
             Some(operation) => Box::pin(recorded(operation, fence, ask)).await,
             None => ask(Asker { fence, once: None }).await,
         }
     }
+}
+
+/// The answer to the request `name` decoded when it was given, and now does not. In a workflow that means that it was
+/// recorded under other code, and the run pauses.
+pub(crate) async fn halt_on_misfit(name: &str, misfit: EngineError) -> EngineError {
+    let Some(Scope { run, .. }) = Scope::of_workflow() else { return misfit };
+    run.replay.halt(Halt::Diverged(format!("recorded an answer to {name:?} that no longer decodes ({misfit})"))).await
 }
 
 async fn recorded<T, F>(operation: Operation, fence: Option<Fence>, ask: impl Fn(Asker) -> F) -> Result<T, EngineError>

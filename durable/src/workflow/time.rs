@@ -1,12 +1,10 @@
 //! Waiting for a time, or for a condition.
 
-use std::pin::pin;
 use std::time::{Duration, SystemTime};
 
-use serde_json::json;
-
 use super::operation::Operation;
-use crate::codec::Storable;
+use crate::codec::{Fingerprint, Storable};
+use crate::engine::run::Confined;
 use crate::model::Waiting;
 use crate::model::time::{after, between, storable};
 use crate::replay::{OperationKind, State};
@@ -14,16 +12,18 @@ use crate::replay::{OperationKind, State};
 /// Waits for `duration` from this call, through any number of restarts. A long sleep holds no memory.
 ///
 /// Outside a workflow, and inside a step, it is an ordinary sleep.
+#[track_caller]
 pub fn sleep(duration: Duration) -> impl Future<Output = ()> + Send {
-    let operation = Operation::call_with(OperationKind::Sleep, "sleep", || Some(json!({"for": duration})));
+    let operation = Operation::call_with(OperationKind::Sleep, "sleep", || Fingerprint::of(&duration));
     let from = operation.as_ref().map_or_else(SystemTime::now, |operation| operation.called_at);
     wake_at(operation, after(from, duration))
 }
 
 /// Like [`sleep`], until a time by the database's clock.
+#[track_caller]
 pub fn sleep_until(time: impl Into<SystemTime>) -> impl Future<Output = ()> + Send + 'static {
     let time = storable(time.into());
-    wake_at(Operation::call_with(OperationKind::Sleep, "sleep", || Some(json!({"until": time}))), time)
+    wake_at(Operation::call_with(OperationKind::Sleep, "sleep", || Fingerprint::of(&time)), time)
 }
 
 fn wake_at(operation: Option<Operation>, until: SystemTime) -> impl Future<Output = ()> + Send {
@@ -68,6 +68,7 @@ impl<T: Storable + Send> Condition for Option<T> {
 /// `check` runs like a step's body: it may do any I/O, steps inside it are plain functions, and replay skips it. Only
 /// the final answer is recorded, so the journal does not grow with each poll. The run may be suspended between polls,
 /// so `check` should keep no state of its own.
+#[track_caller]
 pub fn wait_until<C, F>(
     interval: Duration,
     timeout: impl Into<Option<Duration>>,
@@ -95,7 +96,7 @@ where
         if !op.is_recorded() {
             op.permit().await;
             loop {
-                let answer = op.work(operation.body_scope(1).around(pin!(async { check().await }))).await;
+                let answer = op.work(Confined::new(operation.body_scope(1), Box::pin(async { check().await }))).await;
                 match next_check(&answer, run.now(), interval, until) {
                     Some(until) => run.wait(op, Waiting::Condition { until }).await,
                     None => break operation.submit_value(answer).await,

@@ -13,9 +13,7 @@ fn recorded<T: Storable + Send>(
     name: &'static str,
     make: fn(Option<&Operation>) -> T,
 ) -> impl Future<Output = T> + Send {
-    // They have no arguments, so a retry tells them apart by where they are called.
-    let site = std::panic::Location::caller();
-    let operation = Operation::call_with(OperationKind::Value, name, || Some(site.to_string().into()));
+    let operation = Operation::call(OperationKind::Value, name);
     async move {
         let Some(operation) = operation else { return make(None) };
         if !operation.op.is_recorded() {

@@ -43,6 +43,7 @@ pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
         .route("/executions/{id}", get(read::execution))
         .route("/executions/{id}/export", get(read::export))
         .route("/executions/{id}/rerun/plan", post(read::plan))
+        .route("/executions/{id}/retry/plan", post(read::retry_plan))
         .route("/recovery/incomplete", get(read::incomplete))
         .route("/counts", get(read::counts))
         .route("/queues", get(read::queues))

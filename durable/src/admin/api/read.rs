@@ -9,8 +9,9 @@ use super::Named;
 use crate::admin::params::{Body, FILTERS, Params};
 use crate::admin::problem::{Answer, Problem};
 use crate::admin::rerun::RerunRequest;
+use crate::admin::retry::RetryRequest;
 use crate::admin::{App, Shared};
-use crate::{Filter, History, Page, Plan};
+use crate::{Filter, History, Page, Plan, RunSummary};
 
 /// The most items in each list of one execution's page.
 const MOST_ITEMS: usize = 1000;
@@ -53,6 +54,7 @@ async fn list(app: &App, filter: Filter, query: &Params, fixed: &str) -> Answer<
 pub(super) struct Execution {
     #[serde(flatten)]
     history: History,
+    reruns: Vec<RunSummary>,
     total_operations: usize,
     next_offset: Option<usize>,
 }
@@ -63,7 +65,7 @@ pub(super) async fn execution(State(app): Shared, Named(id, query): Named) -> An
     if !(1..=MOST_ITEMS).contains(&limit) {
         return Err(Problem::invalid(format!("a page holds 1 to {MOST_ITEMS} operations, not {limit}")));
     }
-    let mut history = app.engine.history(id).await?;
+    let (mut history, reruns) = (app.engine.history(&id).await?, app.engine.reruns(&id).await?);
     let total_operations = history.operations.len();
     let left = [
         page(&mut history.operations, offset, limit),
@@ -72,7 +74,7 @@ pub(super) async fn execution(State(app): Shared, Named(id, query): Named) -> An
         page(&mut history.incidents, offset, limit),
         page(&mut history.unread, offset, limit),
     ];
-    Ok(Json(Execution { history, total_operations, next_offset: left.contains(&true).then(|| offset + limit) }))
+    Ok(Json(Execution { history, reruns, total_operations, next_offset: left.contains(&true).then(|| offset + limit) }))
 }
 
 /// Cuts `items` down to one page, and returns whether any came after it.
@@ -85,6 +87,14 @@ fn page<T>(items: &mut Vec<T>, offset: usize, limit: usize) -> bool {
 
 pub(super) async fn export(State(app): Shared, Named(id, _): Named) -> Answer<Json<History>> {
     Ok(Json(app.engine.history(id).await?))
+}
+
+pub(super) async fn retry_plan(
+    State(app): Shared,
+    Named(id, _): Named,
+    Body(asked): Body<RetryRequest>,
+) -> Answer<Json<Plan>> {
+    Ok(Json(asked.of(&app.engine, &id).plan().await?))
 }
 
 pub(super) async fn plan(

@@ -13,8 +13,9 @@ use crate::admin::Shared;
 use crate::admin::params::Body;
 use crate::admin::problem::Answer;
 use crate::admin::rerun::RerunRequest;
+use crate::admin::retry::RetryRequest;
 use crate::model::time::human;
-use crate::{Call, Retry, RunSummary};
+use crate::{Call, RunSummary};
 
 type Run = Json<RunSummary>;
 
@@ -85,14 +86,8 @@ pub(super) async fn resume(State(app): Shared, Named(id, _): Named, Body(resume)
     Ok(Json(app.engine.summary(id).await?))
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Under {
-    app_version: Option<String>,
-}
-
-pub(super) async fn retry(State(app): Shared, Named(id, _): Named, Body(under): Body<Under>) -> Answer<Run> {
-    under.app_version.into_iter().fold(app.engine.retry(&id), Retry::app_version).await?;
+pub(super) async fn retry(State(app): Shared, Named(id, _): Named, Body(asked): Body<RetryRequest>) -> Answer<Run> {
+    asked.of(&app.engine, &id).await?;
     Ok(Json(app.engine.summary(id).await?))
 }
 

@@ -12,7 +12,7 @@ use crate::admin::params::{Form, Params, json};
 use crate::admin::problem::{Answer, Problem};
 use crate::{Filter, History, OperationKind, OperationStatus, RunSummary, Status, Stranded, Waiting};
 
-pub(super) fn buttons(run: &RunSummary) -> Markup {
+pub(super) fn buttons(run: &RunSummary, reruns: &[RunSummary]) -> Markup {
     let button = |action: &str, label: &str, class: &str, confirm: Option<&str>| {
         html! {
             form method="post" action="act" data-confirm=[confirm] {
@@ -30,7 +30,8 @@ pub(super) fn buttons(run: &RunSummary) -> Markup {
         } @else if unfinished {
             (button("pause", "Pause", "", None))
         } @else if run.status != Status::Success {
-            (button("retry", "Retry", "primary", None))
+            @let rerun = reruns.iter().find(|rerun| rerun.status == Status::Success || !rerun.status.is_finished());
+            (button("retry", "Retry", "primary", rerun.map(|_| "A re-run has done this run's work, or is at it. Retry it all the same?")))
         }
         @if bound || run.stranded == Some(Stranded::UnknownVersion) {
             (button("unpin", "Resume on any version", "", Some("Let other code than this run began with continue it?")))
@@ -40,6 +41,34 @@ pub(super) fn buttons(run: &RunSummary) -> Markup {
             (button("cancel", "Cancel", "danger", Some("Cancel this run and its children?")))
         } @else if unfinished {
             (button("terminate", "Terminate", "danger", Some("End this run now, without its remaining compensations?")))
+        }
+    }
+}
+
+/// A button for each answer to what a retry has paused to ask.
+pub(super) fn decisions(run: &RunSummary) -> Markup {
+    let answer = |action: &str, step: &str, candidate: usize, label: Markup| {
+        html! {
+            form.pad method="post" action="act" {
+                (hidden("id", &run.id)) (hidden("step", step)) (hidden("candidate", &candidate.to_string()))
+                button name="action" value=(action) { (label) }
+            }
+        }
+    };
+    html! {
+        @for waiting in &run.waiting {
+            @if let Waiting::Decision { step, candidates } = waiting {
+                section #decision .card {
+                    header { h2 { "Which call is " code { (step) } "?" } }
+                    @for (call, nth) in candidates.iter().zip(1..) { (answer("same_as", step, nth, html! { "It is " (call) })) }
+                    (answer("as_new", step, 0, html! { "It is a new call: run it" }))
+                }
+            } @else if let Waiting::Culprit { candidates } = waiting {
+                section #decision .card {
+                    header { h2 { "Which failed call should be made again?" } }
+                    @for step in candidates { (answer("again", step, 0, html! { (step) })) }
+                }
+            }
         }
     }
 }
@@ -85,7 +114,7 @@ pub(super) fn confirmation(action: &str) -> Option<&'static str> {
         "terminate" => "The run was terminated.",
         "pause" => "The run was paused.",
         "resume" | "unpin" => "The run was resumed.",
-        "retry" => "The run was retried.",
+        "retry" | "same_as" | "as_new" | "again" => "The run was retried.",
         "send" => "The message was sent.",
         "emit" => "The event was emitted.",
         "rerun" => "This is the new run.",
@@ -107,6 +136,12 @@ pub(super) async fn on_run(State(app): Shared, Form(form): Form) -> Answer<Redir
         "resume" => engine.resume(id).await?,
         "unpin" => engine.resume_on_any_version(id).await?,
         "retry" => engine.retry(id).await?,
+        "same_as" => {
+            let candidate = json("the candidate", form.required("candidate")?.as_bytes())?;
+            engine.retry(id).same_as(form.required("step")?, candidate).await?
+        }
+        "as_new" => engine.retry(id).as_new(form.required("step")?).await?,
+        "again" => engine.retry(id).again(form.required("step")?).await?,
         "send" => engine.send(id, form.required("topic")?, &payload()?).await?,
         "emit" => engine.emit(form.required("name")?, form.required("key")?, &payload()?).await?,
         _ => return Err(Problem::invalid(format!("there is no action {action:?}"))),
@@ -122,7 +157,7 @@ pub(super) async fn retry_several(State(app): Shared, Form(form): Form) -> Answe
     }
     let mut refusals = Vec::new();
     for id in &ids {
-        if let Err(error) = app.engine.retry(id).await {
+        if let Err(error) = app.engine.retry(id).unless_superseded().await {
             // Retrying a parent takes its failed children along.
             let going = app.engine.status(id).await.is_ok_and(|now| !now.is_finished() || now == Status::Success);
             refusals.extend((!going).then(|| error.to_string()));

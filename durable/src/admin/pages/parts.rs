@@ -62,6 +62,8 @@ pub(super) fn waiting(waiting: &Waiting, now: SystemTime) -> Markup {
             Waiting::Condition { until } => { "a condition, checked again " (when(*until, now)) }
             Waiting::Child { id } => { "the run " (run_link(id)) }
             Waiting::Resume { step, .. } => { "a resume, to run " code { (step) } }
+            Waiting::Decision { step, .. } => { "a decision on the call " code { (step) } }
+            Waiting::Culprit { .. } => "a decision on which failed calls to make again",
         }
     }
 }

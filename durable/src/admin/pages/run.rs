@@ -13,11 +13,12 @@ use crate::admin::params::Params;
 use crate::admin::problem::Answer;
 use crate::{History, RunSummary, StoredMessage, Trigger};
 
-/// The most children, and the most unread messages, on the page.
+/// The most lines of each list on the page.
 const LISTED: usize = 25;
 
 pub(super) async fn page(State(app): Shared, query: Params) -> Answer<Markup> {
     let history = app.engine.history(query.required("id")?).await?;
+    let reruns = app.engine.reruns(&history.run.id).await?;
     let (History { run, input, output, children, unread, .. }, now) = (&history, app.now());
     let content = html! {
         @if let Some(done) = query.get("done").and_then(actions::confirmation) { p.notice.good role="status" { (done) } }
@@ -26,12 +27,14 @@ pub(super) async fn page(State(app): Shared, query: Params) -> Answer<Markup> {
                 h1.id { (run.id) }
                 span #status { (badge(run.status)) }
                 div.actions {
-                    @if !app.read_only { (actions::buttons(run)) }
+                    @if !app.read_only { (actions::buttons(run, &reruns)) }
                     a.button href=(link("api/v1/executions/-/export", "id", &run.id)) { "JSON" }
                 }
             }
             (facts(run, now))
             (standing::of(run, now))
+            @for warning in history.warnings.iter().take(LISTED) { div.notice.warn { b { "Warning: " } (warning.message) } }
+            @if !app.read_only { (actions::decisions(run)) }
         }
         div #talk data-live { @if !app.read_only && !run.status.is_finished() { (actions::message_forms(&history)) } }
         (timeline::section(&app, &history, &query.with("done", ""))?)
@@ -49,6 +52,9 @@ pub(super) async fn page(State(app): Shared, query: Params) -> Answer<Markup> {
                 }
             }
             @if !children.is_empty() { (child_runs(&run.id, children, now)) }
+            @if !reruns.is_empty() {
+                section.card { header { h2 { "Re-runs" } } (parts::run_table(reruns.iter().take(LISTED), now)) }
+            }
             @if !unread.is_empty() { (unread_messages(unread, now)) }
         }
     };

@@ -57,6 +57,12 @@ fn failed(failure: &Failure) -> Markup {
                 @if failure.attempts > 1 { " after " (failure.attempts) " attempts" }
             }
             (parts::error(&failure.error, "run"))
+            @for step in &failure.abandoned {
+                p {
+                    code { @if !step.branch.is_empty() { (step.branch) "/" } (step.name) "#" (step.occurrence) }
+                    @if step.succeeded { " succeeded, but the workflow never took its result" } @else { " was interrupted" }
+                }
+            }
             @for (index, undo) in failure.failed_compensations.iter().enumerate().take(20) {
                 p { b { "The compensation " code { (undo.branch) } " failed too" } }
                 (parts::error(&undo.error, &format!("undo-{index}")))

@@ -6,14 +6,14 @@ use std::task::Poll;
 
 use futures_util::future::{AbortHandle, BoxFuture};
 
-use super::drive::{self, Exit};
 use super::execute::{discard, invoke};
+use super::poll::{self, Stop};
 use super::{Compensation, Run, Scope};
 use crate::codec::Payload;
 use crate::engine::Settings;
 use crate::error::{Error, panic};
 use crate::registry::Resolved;
-use crate::replay::{Directives, Entry, Halt, Journal};
+use crate::replay::{Directives, Entry, Halt, Journal, OperationKind};
 use crate::store::runs::RunFacts;
 
 /// What is wrong, as the rest of a sentence about the run. With `aborted`, the run itself ended without returning,
@@ -26,22 +26,27 @@ pub(crate) async fn audit(
     entries: Vec<Entry>,
     aborted: bool,
 ) -> Result<(), String> {
+    let was_undone = entries.iter().any(|entry| entry.kind == OperationKind::Compensation);
     let mut journal = Journal::new(entries, Directives::default(), facts.generation, u32::MAX);
-    journal.set_gate(false);
+    journal.strict_arguments = settings.strict_arguments || resolved.def.strict_arguments;
+    if was_undone {
+        journal.stop_body()
+    } else {
+        journal.set_gate(false)
+    }
     let run = Run::new(facts, journal, settings, None, AbortHandle::new_pair().0);
     let replayed = async {
         let workflow = invoke(&run, resolved, input).map_err(|cause| format!("cannot start: {:#}", cause.error))?;
         replay(&run, Scope::root(&run), workflow, aborted).await?;
         while let Some(Compensation { op, undo }) = { run.extras.lock().compensations.pop() } {
+            run.replay.journal().begin_undo(op.id());
             // One that ended with an error may have ended with a panic.
             let failed = op.peek(|outcome| outcome.error().map(drop)).is_some();
             if op.is_recorded() || !op.notes(<[_]>::is_empty) {
                 replay(&run, Scope { branch: op.inner_branch(), ..Scope::root(&run) }, undo, failed).await?;
             }
         }
-        let mut journal = run.replay.journal();
-        journal.expect_compensations();
-        if let Some(Halt::Diverged(what)) = journal.uncalled() { Err(what) } else { Ok(()) }
+        if let Some(Halt::Diverged(what)) = run.replay.journal().uncalled_anywhere() { Err(what) } else { Ok(()) }
     };
     let verdict = replayed.await;
     let extras = std::mem::take(&mut *run.extras.lock());
@@ -59,14 +64,14 @@ async fn replay<T>(run: &Arc<Run>, scope: Scope, mut code: BoxFuture<'static, T>
             Poll::Ready(())
         }
     });
-    let exit = drive::replay(run, std::pin::pin!(guarded)).await;
+    let exit = poll::replay(run, std::pin::pin!(guarded), true).await;
     discard(code);
     match (exit, panicked.into_inner()) {
-        (Some(Exit::Halted(Halt::Diverged(what))), None) => Err(what),
-        (Some(Exit::Halted(Halt::Diverged(what))), Some(panic)) => Err(format!("{what}: {panic:#}")),
+        (Some(Stop::Halted(Halt::Diverged(what) | Halt::Stuck(what))), None) => Err(what),
+        (Some(Stop::Halted(Halt::Diverged(what))), Some(panic)) => Err(format!("{what}: {panic:#}")),
         _ if aborted => Ok(()),
         (_, Some(panic)) => Err(format!("now fails on replay: {panic:#}")),
-        (Some(Exit::Halted(Halt::Failed(cause))), None) => Err(format!("now fails on replay: {:#}", cause.error)),
+        (Some(Stop::Halted(Halt::Failed(cause))), None) => Err(format!("now fails on replay: {:#}", cause.error)),
         _ => Ok(()),
     }
 }

@@ -3,32 +3,28 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Poll, Waker};
 use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::future::BoxFuture;
 use tracing::Span;
 
+use super::poll::{self, Stop};
 use super::{Run, Scope, commit};
-use crate::error::{Error, panic};
 use crate::model::time::{after, between};
 use crate::model::{Cause, RunKey};
-use crate::replay::{Halt, OpId, Turn, Write};
+use crate::replay::{Halt, Turn, Write};
 use crate::store::endings::Park;
 use crate::store::inbox::{self, Page};
 use crate::store::writer::{MAX_BYTES, MAX_ROWS, Refused};
 use crate::store::{StoreResult, entries, persist};
-
-/// How long replay waits for a workflow that has uncalled entries to wake up, in case it awaits something of its own.
-const STRAY_AWAIT: Duration = Duration::from_secs(1);
 
 /// What each operation adds to the time that an idle run stays, so that replays cannot add up to quadratic time.
 const LINGER_PER_OPERATION: Duration = Duration::from_micros(200);
 
 /// Why a future is no longer polled.
 pub(super) enum Exit<T> {
-    Done(T),
-    Halted(Halt),
+    Stopped(Stop<T>),
     Left(Leave),
 }
 
@@ -50,54 +46,6 @@ pub(super) struct Driver {
     idle_since: Option<Instant>,
 }
 
-/// Polls `future` once, as the workflow's own code.
-pub(super) fn poll_workflow<T>(
-    scope: &Scope,
-    future: Pin<&mut (dyn Future<Output = T> + Send)>,
-    cx: &mut Context<'_>,
-) -> Poll<Result<T, Error>> {
-    // Tokio's budget would make a ready future pending at moments that differ on replay.
-    let mut future = tokio::task::unconstrained(future);
-    match panic::catch(|| scope.enter(|| Pin::new(&mut future).poll(cx))) {
-        Ok(polled) => polled.map(Ok),
-        Err(error) => Poll::Ready(Err(error)),
-    }
-}
-
-/// Replays `future` for as long as recorded results take it, starting and writing nothing. `None` if it is then
-/// still waiting, having called all that is recorded.
-pub(super) async fn replay<T>(
-    run: &Arc<Run>,
-    mut future: Pin<&mut (dyn Future<Output = T> + Send)>,
-) -> Option<Exit<T>> {
-    let scope = Scope::root(run);
-    run.replay.wake_workflow();
-    loop {
-        let turn = run.replay.advance(|cx| poll_workflow(&scope, future.as_mut(), cx));
-        let uncalled = || run.replay.journal().uncalled();
-        return match turn {
-            Turn::Busy => {
-                tokio::task::yield_now().await;
-                continue;
-            }
-            Turn::Replayed | Turn::Idle => {
-                let diverged = uncalled()?;
-                if Box::pin(tokio::time::timeout(STRAY_AWAIT, run.replay.bell.workflow_wake())).await.is_ok() {
-                    continue;
-                }
-                Some(Exit::Halted(diverged))
-            }
-            Turn::Halted(diverged @ Halt::Diverged(_)) => Some(Exit::Halted(diverged)),
-            Turn::Halted(halt) => Some(Exit::Halted(uncalled().unwrap_or(halt))),
-            Turn::Done(done) => Some(uncalled().map_or_else(|| ended(done), Exit::Halted)),
-        };
-    }
-}
-
-fn ended<T>(done: Result<T, Error>) -> Exit<T> {
-    done.map_or_else(|panic| Exit::Halted(Halt::Failed(Box::new(Cause::new(panic)))), Exit::Done)
-}
-
 impl Driver {
     pub fn new(run: &Arc<Run>, span: Span, source: Option<RunKey>, expiry: Option<Duration>) -> Self {
         let deadline = run.facts.deadline;
@@ -107,38 +55,52 @@ impl Driver {
     /// Replays `future`, and then runs it live.
     pub async fn drive<T>(&mut self, mut future: Pin<&mut (dyn Future<Output = T> + Send)>) -> Exit<T> {
         if !self.run.replay.journal().is_live() {
-            let replayed =
-                Box::pin(tracing::Instrument::instrument(replay(&self.run, future.as_mut()), self.span.clone())).await;
-            // The journal of a run that has diverged stays as it is.
-            if !matches!(replayed, Some(Exit::Halted(Halt::Diverged(_))))
+            let replay = poll::replay(&self.run, future.as_mut(), false);
+            let replayed = Box::pin(tracing::Instrument::instrument(replay, self.span.clone())).await;
+            if self.run.replay.journal().end_probe() {
+                return Box::pin(self.begin_again()).await;
+            }
+            // The journal of a run that does not match its code stays as it is.
+            if !matches!(replayed, Some(Stop::Halted(Halt::Diverged(_) | Halt::Stuck(_))))
                 && let Err(leave) = Box::pin(self.go_live()).await
             {
                 return Exit::Left(leave);
             }
-            if let Some(exit) = replayed {
-                return exit;
+            if let Some(stop) = replayed {
+                return Exit::Stopped(stop);
             }
         }
-        let scope = Scope::root(&self.run);
-        self.run.replay.wake_workflow();
+        let (run, scope) = (self.run.clone(), Scope::root(&self.run));
+        run.replay.wake_workflow();
         loop {
-            if self.deadline.is_some_and(|deadline| deadline <= self.run.now()) {
+            if self.deadline.is_some_and(|deadline| deadline <= run.now()) {
                 return Exit::Left(Leave::DeadlinePassed);
             }
             let open = self.set_gate();
-            let turn = self.span.in_scope(|| self.run.replay.advance(|cx| poll_workflow(&scope, future.as_mut(), cx)));
-            let busy = match turn {
-                Turn::Done(done) => return ended(done),
-                Turn::Halted(halt) => return Exit::Halted(halt),
-                Turn::Busy => true,
-                Turn::Idle | Turn::Replayed => false,
+            let (busy, mut restless) = match self.span.in_scope(|| poll::advance(&scope, future.as_mut())) {
+                Turn::Done(done) => return Exit::Stopped(done.into()),
+                Turn::Halted(halt) => return Exit::Stopped(Stop::Halted(halt)),
+                Turn::Unsettled => {
+                    Box::pin(poll::settle(&run)).await;
+                    continue;
+                }
+                Turn::Busy => (true, true),
+                Turn::Restless => (false, true),
+                Turn::Idle | Turn::Replayed => (false, false),
             };
-            self.start_write();
+            if !tokio::task::coop::has_budget_remaining() {
+                Box::pin(poll::settle(&run)).await;
+                restless = true;
+            }
+            // A retry that ends in another round need not have written its copies.
+            if !(busy && run.replay.journal().has_only_copies()) {
+                self.start_write();
+            }
             let pause = match self.tend_waits(open, busy) {
                 Ok(pause) => pause,
                 Err(park) => return Exit::Left(Leave::Park(park)),
             };
-            if let Err(exit) = self.next_event(if busy { Some(Duration::ZERO) } else { pause }).await {
+            if let Err(exit) = self.next_event(if restless { Some(Duration::ZERO) } else { pause }).await {
                 return exit;
             }
         }
@@ -162,6 +124,12 @@ impl Driver {
         }
         run.replay.journal().go_live();
         Ok(())
+    }
+
+    async fn begin_again<T>(&mut self) -> Exit<T> {
+        self.run.replay.journal().go_live();
+        let released = Exit::Left(Leave::Park(Box::new(Park::release(self.run.facts.fence))));
+        self.flush().await.err().unwrap_or(released)
     }
 
     /// Commits what operations have submitted, whether or not anyone still awaits it.
@@ -205,18 +173,13 @@ impl Driver {
             Refused::Fenced | Refused::ShutDown => Exit::Left(Leave::Lost),
             Refused::Rejected(error) => {
                 self.run.replay.journal().discard_unwritten();
-                Exit::Halted(Halt::Failed(Box::new(Cause::msg(format!("a checkpoint cannot be stored: {error}")))))
+                let cause = Cause::msg(format!("a checkpoint cannot be stored: {error}"));
+                Exit::Stopped(Stop::Halted(Halt::Failed(Box::new(cause))))
             }
         })?;
         *self.run.confirmed.lock() = Instant::now();
-        let mut journal = self.run.replay.journal();
-        let mut entries = written.entries.into_iter();
-        let mut tell = |op: Option<OpId>| {
-            let entry = entries.next();
-            journal.written(op?, entry)
-        };
-        let wakers: Vec<Waker> = written.ops.into_iter().filter_map(&mut tell).collect();
-        drop(journal);
+        let wakers = self.run.replay.journal().written(written);
+        let _attending = self.run.replay.bell.attend();
         wakers.into_iter().for_each(Waker::wake);
         Ok(())
     }
@@ -224,17 +187,23 @@ impl Driver {
     /// Starts a read or fires a timer if one is due. Returns how long nothing more will be, or how to leave.
     fn tend_waits(&mut self, open: bool, busy: bool) -> Result<Option<Duration>, Box<Park>> {
         let (run, fence) = (self.run.clone(), self.run.facts.fence);
-        let (working, parked, calls) = {
-            let journal = run.replay.journal();
-            (journal.is_at_work(), journal.has_parked() && journal.directives.destination.is_some(), journal.calls())
-        };
+        let mut journal = run.replay.journal();
+        let patience = journal.retrial().and_then(|retrial| retrial.patience());
+        let (working, calls, mail_under_way) = (journal.is_at_work(), journal.calls(), journal.has_mail_under_way());
+        let parked = journal.has_parked() && journal.directives.destination.is_some();
+        let is_astray = !busy && !working && run.replay.has_foreign_waker() && !journal.is_awaiting();
+        drop(journal);
+        if is_astray && !run.replay.bell.is_workflow_woken() {
+            run.warn_of_foreign_await();
+        }
+        let busy = busy || patience == Some(Duration::ZERO);
         let at_rest = !working && !busy && self.write.is_none();
         if at_rest && self.is_winding_down() {
             let arrived = run.extras.lock().arrived.take();
             return Err(Box::new(arrived.map_or(Park::release(fence), |at| Park::pause(fence, &at.0, at.1))));
         }
         self.idle_since = at_rest.then(|| self.idle_since.unwrap_or_else(Instant::now));
-        let to_deadline = self.deadline.map(|deadline| between(run.now(), deadline));
+        let to_deadline = self.deadline.map(|deadline| between(run.now(), deadline)).into_iter().chain(patience).min();
 
         let mut waits = run.waits.lock();
         if let Some(waits) = waits.as_mut().filter(|_| !busy) {
@@ -248,13 +217,15 @@ impl Driver {
             return Ok(to_deadline);
         };
         let now = run.now();
+        if waits.mailbox.wake_deferred(waits.fired.or(waits.next_timer()).filter(|&due| due <= now)) {
+            return Ok(Some(Duration::ZERO));
+        }
         if let Some(due) = waits.next_timer().filter(|&due| due <= now && !busy)
+            && !mail_under_way
+            && !waits.is_looking_up()
             && waits.mailbox.has_caught_up_to(due)
         {
             waits.fire_next_timer().into_iter().for_each(Waker::wake);
-            return Ok(Some(Duration::ZERO));
-        }
-        if waits.fired.or(waits.next_timer()).is_none_or(|due| due > now) && waits.mailbox.wake_deferred() {
             return Ok(Some(Duration::ZERO));
         }
         if self.read.is_none() && waits.mailbox.wants_reading() {

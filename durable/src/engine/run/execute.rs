@@ -7,13 +7,14 @@ use futures_util::future::{AbortHandle, AbortRegistration, Abortable};
 use tracing::Instrument;
 
 use super::drive::{Driver, Exit, Leave};
+use super::parting::{Parting, paused};
 use super::{Run, Scope, finish, unwind};
 use crate::codec::{CodecError, Payload};
 use crate::engine::residents::Seat;
 use crate::engine::telemetry::Caller;
 use crate::engine::{Core, telemetry};
 use crate::error::panic;
-use crate::model::{Cause, RunKey, Status};
+use crate::model::{Cause, Notice, RunKey, Status, WarningKind};
 use crate::registry::{self, Encoded, Resolved, WorkflowFuture};
 use crate::replay::{Halt, Journal};
 use crate::store::endings::Park;
@@ -94,12 +95,17 @@ pub(in crate::engine) fn admit(
     mut seat: Seat,
     caller: Option<Caller>,
 ) -> Box<Admitted> {
-    let Claimed { facts, input, directives, source, traceparent, first, undoable, stopping, recoveries: _ } = claimed;
+    let Claimed { facts, input, directives, retry, source, traceparent, first, undoable, stopping, recoveries: _ } =
+        claimed;
     let settings = core.settings.clone();
     #[cfg(feature = "testing")]
     let directives = crate::engine::rig::with_pins(&settings, directives);
     let mut journal = Journal::new(stored.current, directives, facts.generation, settings.limits.operations);
-    journal.recall(stored.superseded);
+    journal.recall(stored.superseded, retry.map(|state| *state), facts.generation);
+    if !first {
+        journal.mark_as_resumed();
+    }
+    journal.strict_arguments = settings.strict_arguments || resolved.def.strict_arguments;
     if first && caller.is_none() {
         telemetry::dequeued(&settings, &facts);
     }
@@ -125,17 +131,15 @@ pub(in crate::engine) fn admit(
     })
 }
 
-/// The last write of a run's stay.
-pub(super) enum Parting {
-    End(Verdict),
-    ContinueAsNew(Payload),
-    Leave(Leave),
-}
-
 impl Admitted {
     pub async fn run(mut self: Box<Self>) {
         let Some(abort) = self.abort.take() else { return };
-        let Ok(parting) = Abortable::new(self.stay(), abort).await else { return };
+        let stay = async {
+            let parting = self.stay().await;
+            self.driver.run.flush_warnings().await;
+            parting
+        };
+        let Ok(parting) = Abortable::new(stay, abort).await else { return };
         self.driver.run.leaving.store(true, Ordering::SeqCst);
         if let Parting::End(verdict) = &parting {
             telemetry::run_ending(&self.driver.span, verdict);
@@ -158,10 +162,20 @@ impl Admitted {
         let Some(input) = self.input.take() else { return Parting::Leave(Leave::Lost) };
         let mut workflow = match invoke(&run, &self.resolved, input) {
             Ok(workflow) => workflow,
+            // Its compensations can only be found by a replay.
+            Err(cause) if !self.first && run.extras.lock().undoable => {
+                let why = format!(
+                    "may have compensations to run, but {:#}; mend the code and resume it, or terminate it",
+                    cause.error
+                );
+                return paused(&run, Halt::Stuck(why));
+            }
             Err(cause) => {
                 return Parting::End(stopping.map_or(Verdict::failed(Status::Error, *cause), |verdict| *verdict));
             }
         };
+        let address = std::ptr::from_ref(&*workflow).addr();
+        run.replay.journal().variables = address..address + size_of_val(&*workflow);
         if let Some(verdict) = stopping {
             return Box::pin(unwind::unwind(&mut self.driver, workflow, *verdict)).await;
         }
@@ -170,23 +184,41 @@ impl Admitted {
         Box::pin(self.conclude(exit)).await
     }
 
-    async fn conclude(&mut self, mut exit: Exit<Result<Encoded, CodecError>>) -> Parting {
-        if !matches!(exit, Exit::Left(Leave::Lost)) {
-            exit = self.driver.flush().await.err().unwrap_or(exit);
+    async fn conclude(&mut self, exit: Exit<Result<Encoded, CodecError>>) -> Parting {
+        let run = self.driver.run.clone();
+        let parting = Parting::after(&run, exit);
+        if matches!(parting, Parting::Leave(Leave::Lost)) {
+            return parting;
         }
-        let run = &self.driver.run;
-        let verdict = match exit {
-            Exit::Done(returned) => verdict(run, returned),
-            Exit::Halted(Halt::Failed(cause)) => Verdict::failed(Status::Error, *cause),
-            Exit::Halted(Halt::Diverged(what)) => return diverged(run, &what),
-            Exit::Halted(Halt::ContinueAsNew(input)) => return Parting::ContinueAsNew(input),
-            Exit::Left(leave) => return Parting::Leave(leave),
+        if matches!(parting, Parting::Rewind(_, _)) && run.replay.journal().has_only_copies() {
+            run.replay.journal().discard_unwritten();
+        }
+        let verdict = match self.driver.flush().await.map_or_else(|exit| Parting::after(&run, exit), |()| parting) {
+            Parting::End(verdict) => verdict,
+            other => return other,
         };
-        if verdict.status == Status::Success || run.extras.lock().compensations.is_empty() {
-            return Parting::End(verdict);
-        }
+        let compensations = std::mem::take(&mut run.extras.lock().compensations);
+        let must_unwind = verdict.status != Status::Success && !compensations.is_empty();
+        discard(compensations);
+        warn_of_survivor(&run);
         // Compensations always run from a fresh replay, so that a crash among them finds the same ones again.
-        Parting::Leave(Leave::Park(Box::new(Park::unwind(run.facts.fence, verdict))))
+        if must_unwind {
+            Parting::Leave(Leave::Park(Box::new(Park::unwind(run.facts.fence, verdict))))
+        } else {
+            Parting::End(verdict)
+        }
+    }
+}
+
+/// The workflow has ended and been dropped, so whoever still holds one of its operations will never see it run.
+fn warn_of_survivor(run: &Run) {
+    let survivor = run.replay.journal().survivor().map(str::to_owned);
+    if let Some(name) = survivor {
+        let message = format!(
+            "{name:?} was called by the workflow and then handed to another task, so it has not run; await it in the \
+             workflow, with join! or durable::branch for concurrency"
+        );
+        run.warn(Notice::new(WarningKind::EscapedStep, &name, message));
     }
 }
 
@@ -200,37 +232,6 @@ pub(super) fn discard<T>(value: T) {
     if let Err(error) = panic::catch(|| drop(value)) {
         tracing::error!(%error, "a workflow panicked while it was dropped");
     }
-}
-
-pub(super) fn verdict(run: &Run, returned: Result<Encoded, CodecError>) -> Verdict {
-    let unstorable = |why: String| Verdict::failed(Status::Error, Cause::msg(why));
-    let Encoded { payload, error } = match returned {
-        Ok(encoded) => encoded,
-        Err(error) => return unstorable(format!("its result cannot be stored: {error}")),
-    };
-    if let Some(Err(error)) =
-        payload.as_ref().map(|payload| run.settings.limits.check_payload(payload, || "its result".into()))
-    {
-        return unstorable(error.to_string());
-    }
-    let cause =
-        error.map(|error| Box::new(run.replay.journal().blame.attach(Cause { returned: true, ..Cause::new(error) })));
-    Verdict { status: if cause.is_some() { Status::Error } else { Status::Success }, output: payload, cause }
-}
-
-pub(super) fn divergence(run: &Run, what: &str) -> String {
-    format!(
-        "workflow {:?} {what}; restore the order or guard the change with durable::patched, then resume it",
-        run.facts.id
-    )
-}
-
-pub(super) fn diverged(run: &Run, what: &str) -> Parting {
-    let reason = divergence(run, what);
-    tracing::error!("{reason}");
-    #[cfg(feature = "testing")]
-    run.settings.rig.as_ref().inspect(|rig| rig.divergence.send_modify(|last| *last = Some(what.to_owned())));
-    Parting::Leave(Leave::Park(Box::new(Park::pause(run.facts.fence, &reason, None))))
 }
 
 impl Drop for Admitted {

@@ -4,17 +4,18 @@ use std::sync::Arc;
 
 use super::Run;
 use super::drive::Leave;
-use super::execute::Parting;
+use super::parting::Parting;
+use crate::engine::retry::Rewind;
 use crate::engine::{Core, telemetry};
-use crate::error::panic;
+use crate::error::{ErrorKind, panic};
 use crate::model::limits::derived_id;
 use crate::model::{Cause, Failure, Status, Trigger};
 use crate::registry::WorkflowDef;
 use crate::store::endings::{self, Finish, Park};
-use crate::store::runs::{RunFacts, Verdict};
+use crate::store::runs::{self, RunFacts, Verdict};
 use crate::store::starts::{NewRun, Options};
 use crate::store::writer::Refused;
-use crate::store::{control, persist};
+use crate::store::{Backoff, control, persist};
 
 pub(super) async fn part(run: &Run, def: &'static WorkflowDef, parting: Parting) {
     let (core, fence) = (run.core(), run.facts.fence);
@@ -34,6 +35,7 @@ pub(super) async fn part(run: &Run, def: &'static WorkflowDef, parting: Parting)
             core.announce(&stopped);
             core.announce_work();
         }
+        Parting::Rewind(rewind, otherwise) => Box::pin(next_round(run, def, *rewind, otherwise)).await,
         Parting::ContinueAsNew(input) => {
             let read = run.messages_read();
             let restart = || endings::continue_as_new(&core.db, fence, &input, &read);
@@ -42,6 +44,25 @@ pub(super) async fn part(run: &Run, def: &'static WorkflowDef, parting: Parting)
                 _ => core.announce_work(),
             }
         }
+    }
+}
+
+async fn next_round(run: &Run, def: &'static WorkflowDef, rewind: Rewind, otherwise: Option<Verdict>) {
+    let (core, fence, mut backoff) = (run.core(), run.facts.fence, Backoff::default());
+    let error = loop {
+        match rewind.clone().next_round(core, fence, &run.facts.id).await {
+            Ok(()) => return core.announce_work(),
+            Err(error) if error.kind() != ErrorKind::Database => break error,
+            Err(_) if !persist("check a run's owner", || runs::is_held(&core.db, fence)).await.unwrap_or(false) => {
+                return core.announce_work();
+            }
+            Err(_) => backoff.pause().await,
+        }
+    };
+    match otherwise {
+        Some(verdict) if run.extras.lock().compensations.is_empty() => end(core, &run.facts, def, verdict).await,
+        Some(verdict) => park(core, Park::unwind(fence, verdict)).await,
+        None => park(core, Park::pause(fence, &error.to_string(), None)).await,
     }
 }
 
@@ -109,7 +130,7 @@ fn handler(core: &Core, facts: &RunFacts, def: &WorkflowDef, failure: Failure) -
     let (input, workflow) =
         made.inspect_err(|error| tracing::error!(id = facts.id, %error, "cannot call the error workflow")).ok()?;
     // A retried run can fail again, under a later epoch.
-    let id = derived_id(&facts.id, format!("error {}", facts.fence.epoch.0).as_bytes());
+    let id = derived_id(&facts.id, &facts.era.salt(format!("error {}", facts.fence.epoch.0).as_bytes()));
     let trigger = Trigger::Error { id: facts.id.clone() };
     Some(Box::new(NewRun { trigger, ..NewRun::new(id, workflow, input, Options::default()) }))
 }

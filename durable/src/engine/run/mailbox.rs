@@ -6,10 +6,11 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::task::{Poll, Waker};
+use std::task::Waker;
 use std::time::SystemTime;
 
 use super::Run;
+use super::waits::Look;
 use crate::codec::Payload;
 use crate::model::Waiting;
 use crate::replay::{Op, OpId};
@@ -29,8 +30,8 @@ pub(super) struct Mailbox {
     claims: HashMap<i64, u32>,
     read: Vec<i64>,
     listeners: HashMap<Topic, Vec<(OpId, Waker)>>,
-    /// Receives whose letters were sent after a timer that has yet to fire.
-    deferred: Vec<Waker>,
+    /// Receives that wait for the timers to fire that were due before their letters were sent, with that time.
+    deferred: Vec<(SystemTime, Waker)>,
     subscribed: HashSet<String>,
     /// When the last complete read began.
     complete_at: Option<SystemTime>,
@@ -83,13 +84,14 @@ impl Mailbox {
         self.letters.contains_key(topic)
     }
 
-    pub fn defer(&mut self, waker: &Waker) {
-        self.deferred.push(waker.clone());
+    pub fn defer(&mut self, sent_at: SystemTime, waker: &Waker) {
+        self.deferred.push((sent_at, waker.clone()));
     }
 
-    /// Returns whether there were any.
-    pub fn wake_deferred(&mut self) -> bool {
-        self.deferred.drain(..).map(Waker::wake).count() > 0
+    /// Wakes those whose letters came before the earliest timer that is `overdue`. Returns whether there were any.
+    pub fn wake_deferred(&mut self, overdue: Option<SystemTime>) -> bool {
+        let in_time = self.deferred.extract_if(.., |(sent_at, _)| overdue.is_none_or(|due| *sent_at <= due));
+        in_time.map(|(_, waker)| waker.wake()).count() > 0
     }
 
     pub fn listen(&mut self, topic: &Topic, op: OpId, waker: &Waker) {
@@ -181,8 +183,8 @@ impl Run {
             let free = |letter: &&Letter| !mailbox.claims.contains_key(&letter.seq) && !refused.contains(&letter.seq);
             let oldest = mailbox.letters.get(topic).and_then(|letters| letters.values().find(free));
             match oldest.filter(|letter| until.is_none_or(|until| letter.sent_at <= until)) {
-                Some(letter) if overdue.is_some_and(|due| due < letter.sent_at) => Poll::Pending,
-                letter => Poll::Ready(letter.and_then(|letter| Some((letter.seq, letter.payload.clone()?)))),
+                Some(letter) if overdue.is_some_and(|due| due < letter.sent_at) => Look::AfterTimers(letter.sent_at),
+                letter => letter.and_then(|letter| Some((letter.seq, letter.payload.clone()?))).into(),
             }
         };
         let (seq, payload) = self.wait_for(op, until, waiting, Some(topic), look).await?;
@@ -194,9 +196,9 @@ impl Run {
         let topic = Topic::Child(id.to_owned());
         let look = |mailbox: &mut Mailbox, overdue: Option<SystemTime>| {
             match mailbox.letters.get_mut(&topic).and_then(|letters| letters.values_mut().next_back()) {
-                Some(letter) if overdue.is_some_and(|due| due < letter.sent_at) => Poll::Pending,
+                Some(letter) if overdue.is_some_and(|due| due < letter.sent_at) => Look::AfterTimers(letter.sent_at),
                 // The letter stays, without its contents, for any other wait on the same child.
-                letter => Poll::Ready(letter.map(|letter| letter.child.take())),
+                letter => letter.map(|letter| letter.child.take()).into(),
             }
         };
         self.wait_for(op, None, Waiting::Child { id: id.to_owned() }, Some(&topic), look).await.flatten()
@@ -221,6 +223,7 @@ impl Run {
 
     /// The inbox numbers of the messages that the workflow has received.
     pub(super) fn messages_read(&self) -> Vec<i64> {
-        self.waits().mailbox.read.clone()
+        let reserved = self.replay.journal().retrial().map(|retrial| retrial.reserved_messages());
+        [self.waits().mailbox.read.clone(), reserved.unwrap_or_default()].concat()
     }
 }

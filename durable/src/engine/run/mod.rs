@@ -4,13 +4,17 @@
 pub(crate) mod audit;
 mod commit;
 mod drive;
+pub(crate) mod escapes;
 pub(super) mod execute;
 pub(super) mod finish;
 mod mailbox;
 pub(crate) mod offline;
+mod parting;
+mod poll;
 mod scope;
 mod unwind;
 mod waits;
+mod warnings;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -22,7 +26,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 pub(crate) use self::mailbox::Claim;
-pub(crate) use self::scope::{Attempt, Scope};
+pub(crate) use self::scope::{Attempt, Confined, Scope};
 pub(crate) use self::unwind::Compensation;
 use self::waits::Waits;
 use super::{Core, Settings};
@@ -59,6 +63,7 @@ pub(crate) struct Extras {
     pub transactions: HashMap<OpId, (StepConnection, oneshot::Sender<StoreError>)>,
     /// Why the run pauses as soon as its steps in flight are done.
     pub arrived: Option<Box<(String, Option<Waiting>)>>,
+    warnings: Option<Box<warnings::Warnings>>,
 }
 
 impl Run {
@@ -104,7 +109,7 @@ impl Run {
     /// The key that is the same for every execution of the operation `token`, and for no other.
     pub fn idempotency_key(&self, token: i64) -> String {
         let run = uuid::Uuid::new_v5(&uuid::Uuid::NAMESPACE_OID, self.facts.id.as_bytes());
-        uuid::Uuid::new_v5(&run, &[b"key".as_slice(), &token.to_be_bytes()].concat()).to_string()
+        uuid::Uuid::new_v5(&run, &self.facts.era.salt(&[b"key".as_slice(), &token.to_be_bytes()].concat())).to_string()
     }
 
     /// Drops the workflow where it stands, and writes nothing.

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use futures_util::future::AbortHandle;
 
 use super::Run;
-use super::drive::{self, Exit};
-use super::execute::{discard, divergence, invoke};
+use super::execute::{discard, invoke};
+use super::parting::complaint;
+use super::poll::{self, Stop};
 use crate::codec::Payload;
 use crate::engine::Settings;
 use crate::registry::Resolved;
@@ -27,11 +28,13 @@ pub(crate) async fn replay(
     let run = Run::new(facts, journal, settings, None, AbortHandle::new_pair().0);
     let mut workflow =
         invoke(&run, resolved, input).map_err(|cause| format!("workflow {:?}: {:#}", run.facts.id, cause.error))?;
-    let exit = drive::replay(&run, workflow.as_mut()).await;
+    let exit = poll::replay(&run, workflow.as_mut(), false).await;
     let extras = std::mem::take(&mut *run.extras.lock());
     discard((workflow, extras));
     match exit {
-        Some(Exit::Halted(Halt::Diverged(what))) => Err(divergence(&run, &what)),
+        Some(Stop::Halted(halt @ (Halt::Diverged(_) | Halt::Stuck(_)))) => {
+            Err(format!("workflow {:?} {}", run.facts.id, complaint(halt).0))
+        }
         _ => Ok(run.replay.journal().take_reuse()),
     }
 }

@@ -1,85 +1,125 @@
 //! Runs the compensations of a run that has failed, been cancelled or timed out.
+//!
+//! They replay as the body does. One that has ended is replayed too, since it may have used up messages.
+
+use std::pin::pin;
+use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use super::drive::{self, Driver, Exit, Leave};
-use super::execute::{Parting, discard, diverged};
+use super::drive::{Driver, Exit, Leave};
+use super::execute::discard;
+use super::parting::{Parting, paused};
+use super::poll::{self, Stop};
 use super::{Run, Scope};
 use crate::error::Error;
 use crate::model::{Cause, FailedCompensation};
 use crate::registry::WorkflowFuture;
-use crate::replay::{Halt, Op, State};
+use crate::replay::{Halt, Op, Outcome, State};
 use crate::store::runs::Verdict;
+
+type Undo = BoxFuture<'static, Result<(), Error>>;
 
 pub(crate) struct Compensation {
     pub op: Op,
-    pub undo: BoxFuture<'static, Result<(), Error>>,
+    pub undo: Undo,
 }
 
 /// Replays `workflow` to find its compensations, runs them last first, and ends with `verdict`.
 pub(super) async fn unwind(driver: &mut Driver, mut workflow: WorkflowFuture, mut verdict: Verdict) -> Parting {
     let run = driver.run.clone();
     driver.deadline = None;
-    run.replay.journal().set_gate(false);
-    if let Some(Exit::Halted(Halt::Diverged(what))) = drive::replay(&run, workflow.as_mut()).await {
-        return diverged(&run, &what);
+    run.replay.journal().stop_body();
+    if let Some(Stop::Halted(halt @ (Halt::Diverged(_) | Halt::Stuck(_)))) =
+        poll::replay(&run, workflow.as_mut(), true).await
+    {
+        return paused(&run, halt);
     }
     discard(workflow);
-    {
-        let mut journal = run.replay.journal();
-        journal.discard_unwritten();
-        journal.lift_limit();
-        journal.directives.destination = None;
-    }
+    let cause = verdict.cause.get_or_insert_with(|| Box::new(Cause::msg("it was stopped")));
+    run.replay.journal().discard_unwritten();
+    run.replay.journal().add_dropped(cause);
     run.extras.lock().arrived = None;
-    if let Err(leave) = driver.go_live().await {
-        return Parting::Leave(leave);
-    }
 
     let mut failed = Vec::new();
     while let Some(Compensation { op, undo }) = { run.extras.lock().compensations.pop() } {
-        let mut attempt: BoxFuture<'_, _> = Box::pin(compensate(&run, &op, undo));
-        let exit = driver.drive(attempt.as_mut()).await;
-        discard(attempt);
-        let error = match exit {
-            Exit::Done(outcome) => outcome.err(),
-            Exit::Halted(Halt::Failed(cause)) => {
-                op.submit(
-                    run.outcome(State::Err, run.now()).with_detail(|detail| detail.error = Some(cause.error.clone())),
-                );
-                Some(cause.error)
-            }
-            Exit::Halted(Halt::ContinueAsNew(_)) => Some(Error::untraced("a compensation cannot continue as new")),
-            Exit::Halted(Halt::Diverged(what)) => return diverged(&run, &what),
-            Exit::Left(leave) => return Parting::Leave(leave),
+        run.replay.journal().begin_undo(op.id());
+        let ended = match op.is_recorded() {
+            true => replay_ended(&run, &op, undo).await.map_err(|halt| paused(&run, halt)),
+            false => execute(driver, &op, undo).await,
         };
-        failed.extend(error.map(|error| FailedCompensation { branch: op.path().to_string(), error }));
+        match ended {
+            Ok(error) => failed.extend(error.map(|error| FailedCompensation { branch: op.path().to_string(), error })),
+            Err(parting) => return parting,
+        }
+    }
+    if let Some(halt) = { run.replay.journal().uncalled_anywhere() } {
+        return paused(&run, halt);
+    }
+    if let Err(leave) = driver.go_live().await {
+        return Parting::Leave(leave);
     }
     if let Err(Exit::<()>::Left(Leave::Lost)) = driver.flush().await {
         return Parting::Leave(Leave::Lost);
     }
-    verdict.cause.get_or_insert_with(|| Box::new(Cause::msg("it was stopped"))).failed_compensations = failed;
+    cause.failed_compensations = failed;
     Parting::End(verdict)
 }
 
-async fn compensate(
-    run: &std::sync::Arc<Run>,
-    op: &Op,
-    mut undo: BoxFuture<'static, Result<(), Error>>,
-) -> Result<(), Error> {
-    if !op.is_recorded() {
-        op.permit().await;
-        let began = run.now();
-        // From this note on, a retry is refused.
-        if op.notes(<[_]>::is_empty) {
-            op.submit(run.outcome(State::Begun, began));
-            op.written().await;
-        }
-        let scope = Scope { branch: op.inner_branch(), ..Scope::root(run) };
-        op.submit(match scope.around(std::pin::Pin::new(&mut undo)).await {
-            Ok(()) => run.outcome(State::Ok, began),
-            Err(error) => run.outcome(State::Err, began).with_detail(|detail| detail.error = Some(error)),
+/// Replays a compensation whose result is recorded, and returns its error.
+pub(super) async fn replay_ended(run: &Arc<Run>, op: &Op, mut undo: Undo) -> Result<Option<Error>, Halt> {
+    let error = op.peek(|outcome| outcome.error().cloned());
+    let scope = Scope { branch: op.inner_branch(), ..Scope::root(run) };
+    let stop = {
+        // One that a step's panic ended does not come to its end by itself.
+        let until_its_result = pin!(async {
+            let mut result = pin!(op.result(|_| Ok(())));
+            tokio::select! {
+                biased;
+                _ = scope.around(std::pin::Pin::new(&mut undo)) => result.await,
+                () = &mut result => {}
+            }
         });
+        poll::replay(run, until_its_result, true).await
+    };
+    discard(undo);
+    match stop {
+        Some(Stop::Halted(halt @ (Halt::Diverged(_) | Halt::Stuck(_)))) => Err(halt),
+        _ => Ok(error),
     }
-    op.result(|outcome| Ok(outcome.error().cloned().map_or(Ok(()), Err))).await
+}
+
+/// Replays what is recorded of a compensation, runs the rest, and returns its error.
+async fn execute(driver: &mut Driver, op: &Op, undo: Undo) -> Result<Option<Error>, Parting> {
+    let run = driver.run.clone();
+    let mut attempt: BoxFuture<'_, _> = Box::pin(compensate(&run, op, undo));
+    let exit = driver.drive(attempt.as_mut()).await;
+    discard(attempt);
+    let error = match exit {
+        Exit::Stopped(Stop::Done(outcome)) => return Ok(outcome.err()),
+        Exit::Stopped(Stop::Panicked(error)) => error,
+        Exit::Stopped(Stop::Halted(Halt::Failed(cause))) => cause.error,
+        Exit::Stopped(Stop::Halted(Halt::ContinueAsNew(_))) => Error::untraced("a compensation cannot continue as new"),
+        Exit::Stopped(Stop::Halted(halt)) => return Err(paused(&run, halt)),
+        Exit::Left(leave) => return Err(Parting::Leave(leave)),
+    };
+    op.submit(run.outcome(State::Err, run.now()).with_detail(|detail| detail.error = Some(error.clone())));
+    Ok(Some(error))
+}
+
+async fn compensate(run: &Arc<Run>, op: &Op, mut undo: Undo) -> Result<(), Error> {
+    let began = op.notes(|notes| notes.first().map(|note| note.outcome.started_at));
+    if began.is_none() {
+        op.permit().await;
+        // From this note on, a retry is refused.
+        op.submit(run.outcome(State::Begun, run.now()));
+        op.written().await;
+    }
+    let began = began.unwrap_or_else(|| run.now());
+    let scope = Scope { branch: op.inner_branch(), ..Scope::root(run) };
+    op.submit(match scope.around(std::pin::Pin::new(&mut undo)).await {
+        Ok(()) => run.outcome(State::Ok, began),
+        Err(error) => run.outcome(State::Err, began).with_detail(|detail| detail.error = Some(error)),
+    });
+    op.result(|outcome: &mut Outcome| Ok(outcome.error().cloned().map_or(Ok(()), Err))).await
 }

@@ -3,16 +3,17 @@
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Poll, Waker};
-use std::time::SystemTime;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::Run;
 use super::mailbox::Mailbox;
 use crate::model::Waiting;
-use crate::replay::{Op, OpId};
+use crate::replay::{BodyWaker, Op, OpId};
 use crate::store::inbox::Topic;
 
 /// How many of its waits a suspended run shows.
@@ -25,6 +26,24 @@ pub(super) struct Waits {
     /// The time of the timer that has fired, until the workflow has been polled.
     pub fired: Option<SystemTime>,
     pub mailbox: Mailbox,
+    /// Waits that are asking the database for something that may have come before a timer.
+    lookups: BTreeMap<OpId, Arc<BodyWaker>>,
+    /// Waits that poll: when each last looked, and when it looks next.
+    polls: BTreeMap<OpId, (SystemTime, SystemTime)>,
+}
+
+/// What a wait finds when it looks.
+pub(super) enum Look<T> {
+    Found(T),
+    Nothing,
+    /// Something that came at this time, so the timers that were due before then go first.
+    AfterTimers(SystemTime),
+}
+
+impl<T> From<Option<T>> for Look<T> {
+    fn from(found: Option<T>) -> Self {
+        found.map_or(Self::Nothing, Self::Found)
+    }
 }
 
 impl Waits {
@@ -36,7 +55,19 @@ impl Waits {
         self.timers.first_key_value().map(|((at, _), _)| *at)
     }
 
+    /// One that the workflow has stopped polling holds no timer back.
+    pub fn is_looking_up(&self) -> bool {
+        self.lookups.values().any(|lookup| !lookup.is_stalled())
+    }
+
+    /// Ends the earliest timer; but first has a wait that polls look again, if it has not since that was due.
     pub fn fire_next_timer(&mut self) -> Option<Waker> {
+        let (&(due, next), _) = self.timers.first_key_value()?;
+        let behind = self.polls.iter().find(|(_, (looked, _))| *looked < due && !self.polls.contains_key(&next));
+        if let Some((&op, &(_, at))) = behind {
+            self.polls.remove(&op);
+            return self.timers.remove(&(at, op));
+        }
         let ((at, _), waker) = self.timers.pop_first()?;
         self.fired = Some(at);
         Some(waker)
@@ -63,6 +94,7 @@ impl Drop for Entered<'_> {
     fn drop(&mut self) {
         let mut waits = self.run.waits();
         waits.waiting.remove(&self.op);
+        waits.polls.remove(&self.op);
         self.until.map(|until| waits.timers.remove(&(until, self.op)));
         self.topic.inspect(|topic| waits.mailbox.stop_listening(topic, self.op));
     }
@@ -79,24 +111,47 @@ impl Run {
 
     /// Waits until the time that `waiting` names.
     pub async fn wait(&self, op: &Op, waiting: Waiting) {
-        self.wait_for(op, waiting.until(), waiting, None, |_, _| Poll::Ready(None::<()>)).await;
+        self.wait_for(op, waiting.until(), waiting, None, |_, _| Look::<()>::Nothing).await;
     }
 
-    /// Waits until it is time to look again for what `waiting` names.
-    pub async fn poll_later(&self, op: &Op, waiting: Waiting, at: SystemTime) {
-        self.wait_for(op, Some(at), waiting, None, |_, _| Poll::Ready(None::<()>)).await;
+    /// Waits until it is time to look again for what `waiting` names, having last `looked` then.
+    pub async fn poll_later(&self, op: &Op, waiting: Waiting, looked: SystemTime, at: SystemTime) {
+        self.waits().polls.insert(op.id(), (looked, at));
+        self.wait_for(op, Some(at), waiting, None, |_, _| Look::<()>::Nothing).await;
+    }
+
+    /// Awaits `lookup`, a request to the database on behalf of a wait. No timer fires meanwhile.
+    pub async fn look_up<F: Future>(&self, op: &Op, lookup: F) -> F::Output {
+        struct Over<'a>(&'a Run, OpId);
+        impl Drop for Over<'_> {
+            fn drop(&mut self) {
+                self.0.waits().lookups.remove(&self.1);
+            }
+        }
+        let (_working, _over, waker) = (op.working(), Over(self, op.id()), op.body_waker(true));
+        self.waits().lookups.insert(op.id(), waker.clone());
+        op.drive_with(waker, pin!(lookup)).await
+    }
+
+    /// Lets the timers fire that were due before what `waiting` names `came`.
+    pub async fn after_earlier_timers(&self, op: &Op, waiting: Waiting, came: SystemTime) {
+        let look = |_: &mut Mailbox, overdue: Option<SystemTime>| match overdue {
+            Some(due) if due < came => Look::AfterTimers(came),
+            _ => Look::Found(()),
+        };
+        self.wait_for(op, None, waiting, None, look).await;
     }
 
     /// Waits until `look` finds something under `topic`, or else `until`.
     ///
-    /// `look` is told of the earliest timer that is due but has not fired, and is pending if that should go first.
+    /// `look` is told of the earliest timer that is due but has not fired.
     pub(super) async fn wait_for<T>(
         &self,
         op: &Op,
         until: Option<SystemTime>,
         waiting: Waiting,
         topic: Option<&Topic>,
-        mut look: impl FnMut(&mut Mailbox, Option<SystemTime>) -> Poll<Option<T>>,
+        mut look: impl FnMut(&mut Mailbox, Option<SystemTime>) -> Look<T>,
     ) -> Option<T> {
         let entered = Entered { run: self, op: op.id(), until, topic };
         self.waits().waiting.insert(entered.op, waiting);
@@ -107,11 +162,11 @@ impl Run {
             // A timer that races this wait may come later in the same poll.
             let too_soon =
                 std::mem::take(&mut first_poll) && topic.is_some_and(|topic| waits.mailbox.has_letters(topic));
-            match if too_soon { Poll::Pending } else { look(&mut waits.mailbox, overdue) } {
-                Poll::Ready(Some(found)) => return Poll::Ready(Some(found)),
-                Poll::Ready(None) => {}
-                Poll::Pending => {
-                    waits.mailbox.defer(cx.waker());
+            match if too_soon { Look::AfterTimers(UNIX_EPOCH) } else { look(&mut waits.mailbox, overdue) } {
+                Look::Found(found) => return Poll::Ready(Some(found)),
+                Look::Nothing => {}
+                Look::AfterTimers(came) => {
+                    waits.mailbox.defer(came, cx.waker());
                     return Poll::Pending;
                 }
             }
@@ -125,6 +180,6 @@ impl Run {
             topic.inspect(|topic| waits.mailbox.listen(topic, entered.op, cx.waker()));
             Poll::Pending
         });
-        op.drive(pin!(body)).await
+        op.drive_with(op.body_waker(true), pin!(body)).await
     }
 }

@@ -1,12 +1,12 @@
 //! Turns the writes that have gathered into a few statements, and the rows that come back into an answer for each.
 
 use std::collections::{HashMap, HashSet};
-use std::time::SystemTime;
 
 use tokio_postgres::Row;
 
+use super::Created;
 use crate::codec::Payload;
-use crate::model::{Fence, RunKey};
+use crate::model::{Era, Fence, RunKey};
 use crate::replay::Entry;
 use crate::store::endings::{self, Finish, Park};
 use crate::store::query::scalar;
@@ -24,10 +24,7 @@ pub(super) enum Job {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Answer {
     Done,
-    Created {
-        key: RunKey,
-        deadline: Option<SystemTime>,
-    },
+    Created(Created),
     /// Its row was locked or has changed hands, or its id is taken.
     Skipped,
     BatchFailed,
@@ -100,8 +97,9 @@ impl<'a> Batch<'a> {
 
         let mut created = HashMap::<&str, Answer>::new();
         for row in rows_of(self.starts.len()) {
-            created
-                .insert(row.try_get(0)?, Answer::Created { key: RunKey(row.try_get(1)?), deadline: row.try_get(2)? });
+            let era = Era(row.try_get::<_, Option<i32>>(3)?.unwrap_or(0));
+            let run = Created { key: RunKey(row.try_get(1)?), deadline: row.try_get(2)?, era };
+            created.insert(row.try_get(0)?, Answer::Created(run));
         }
         for (place, run) in &self.starts {
             answers[*place] = created.get(run.id.as_str()).copied().unwrap_or(Answer::Skipped);

@@ -15,7 +15,7 @@ use super::endings::{Finish, Park};
 use super::runs::{self, Found};
 use super::starts::{Labels, NewRun};
 use super::{Backoff, Db, Line, StoreError, persist};
-use crate::model::{Fence, RunKey};
+use crate::model::{Era, Fence, RunKey};
 use crate::replay::Entry;
 
 /// The bounds of one run's write. A batch stops growing at `BATCH_ROWS`, past which it gains nothing, or `MAX_BYTES`.
@@ -53,8 +53,15 @@ pub(crate) enum Refused {
 
 #[derive(Debug)]
 pub(crate) enum Started {
-    Created { key: RunKey, deadline: Option<SystemTime> },
+    Created(Created),
     Exists(Found),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Created {
+    pub key: RunKey,
+    pub deadline: Option<SystemTime>,
+    pub era: Era,
 }
 
 impl Writer {
@@ -97,10 +104,10 @@ impl Writer {
         let Job::Start(run) = &*job else { unreachable!() };
         let mut backoff = Backoff::default();
         let started = loop {
-            if let Answer::Created { key, deadline } = self.attempt(&job).await? {
-                break Started::Created { key, deadline };
+            if let Answer::Created(created) = self.attempt(&job).await? {
+                break Started::Created(created);
             }
-            if run.parent.is_some() && backoff.tries() < QUIET_TRIES {
+            if run.parent.is_some() && !run.may_exist && backoff.tries() < QUIET_TRIES {
                 backoff.pause().await;
                 continue;
             }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, SystemTime};
 
-use super::{Recorded, Step};
-use crate::engine::run::Attempt;
+use super::{Recorded, Step, timeout};
+use crate::engine::run::{Attempt, Confined, Scope};
 use crate::engine::{RunEvent, StepEvent, telemetry};
 use crate::error::{Error, panic};
 use crate::model::Cause;
@@ -40,9 +40,17 @@ impl<R, T, E> Step<R, T, E> {
         self.run_body(Box::pin(body))
     }
 
-    async fn run_body<F: Future<Output = R>>(&mut self, mut body: Pin<Box<F>>) {
+    async fn run_body<F: Future<Output = R>>(&mut self, body: Pin<Box<F>>) {
         let Some(recorded) = &self.recorded else {
-            self.plain = Some(body.await);
+            // A call that has been handed to another task is outside the run, like that task.
+            let nested = self
+                .nested
+                .as_deref()
+                .filter(|nested| Scope::current().is_some_and(|here| Arc::ptr_eq(&here.run, &nested.run)));
+            self.plain = Some(match nested {
+                Some(nested) => Confined::new(nested.clone(), body).await,
+                None => body.await,
+            });
             return;
         };
         let (run, op) = (recorded.operation.run.clone(), &recorded.operation.op);
@@ -52,18 +60,21 @@ impl<R, T, E> Step<R, T, E> {
         let started_at = run.now();
         let mut interrupted = Interrupted(scope.attempt.clone());
         let limit = self.def.timeout.or(run.settings.step_timeout);
-        let mut timer = limit.map(|limit| Box::pin(run.settings.clock.sleep(limit)));
+        let mut body = Confined::new(scope.clone(), body);
 
         let ended = {
             let _working = op.working();
-            let guarded =
-                pin!(poll_fn(|cx| match panic::catch(|| span.in_scope(|| scope.enter(|| body.as_mut().poll(cx)))) {
-                    Ok(Poll::Ready(returned)) => Poll::Ready(Ok(Some(returned))),
-                    Ok(Poll::Pending) =>
-                        timer.as_mut().map_or(Poll::Pending, |timer| timer.as_mut().poll(cx).map(|()| Ok(None))),
-                    Err(panic) => Poll::Ready(Err(panic)),
-                }));
-            op.drive(guarded).await
+            let mut guarded = pin!(poll_fn(|cx| {
+                let polled = panic::catch(|| span.in_scope(|| Pin::new(&mut body).poll(cx)));
+                polled.map_or_else(|panic| Poll::Ready(Err(panic)), |polled| polled.map(Ok))
+            }));
+            let limited = pin!(async {
+                match limit {
+                    Some(limit) => Box::pin(timeout::within(&run.settings, limit, guarded.as_mut())).await,
+                    None => Some(guarded.await),
+                }
+            });
+            op.drive(limited).await.transpose()
         };
         let returned = matches!(ended, Ok(Some(_)));
         interrupted.0.take_if(|_| returned);

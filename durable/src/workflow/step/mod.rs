@@ -4,18 +4,19 @@
 
 mod attempt;
 mod inputs;
+mod timeout;
 mod transaction;
 
 use std::time::SystemTime;
 
+use self::inputs::Json;
 pub use self::inputs::{Inputs, Repeatable, again};
 pub use self::transaction::keep_open;
 use super::operation::Operation;
-use crate::codec::Payload;
-use crate::engine::run::Scope;
+use crate::engine::run::{Scope, escapes};
 use crate::model::{Cause, Waiting};
 use crate::registry::{Returns, StepDef};
-use crate::replay::{Calling, OperationKind, Origin, Outcome, State};
+use crate::replay::{Calling, Halt, OperationKind, Origin, Outcome, Pin, State};
 
 pub struct Step<R, T, E> {
     def: &'static StepDef,
@@ -23,6 +24,8 @@ pub struct Step<R, T, E> {
     retry_if: Option<fn(&E) -> bool>,
     /// Absent outside a workflow, where the step is a plain function.
     recorded: Option<Recorded>,
+    /// Its scope, if another step calls it.
+    nested: Option<Box<Scope>>,
     /// The output of a plain call.
     plain: Option<R>,
     transaction: Option<Box<transaction::Attempt>>,
@@ -30,7 +33,7 @@ pub struct Step<R, T, E> {
 
 struct Recorded {
     operation: Operation,
-    inputs: Option<Box<Inputs>>,
+    inputs: Option<Box<Json>>,
     /// Failed attempts, those before a crash included.
     failures: u32,
     next_attempt_at: Option<SystemTime>,
@@ -38,31 +41,26 @@ struct Recorded {
 }
 
 impl<R, T, E> Step<R, T, E> {
+    #[track_caller]
     pub fn new(
         def: &'static StepDef,
         returns: Returns<R, T, E>,
         retry_if: Option<fn(&E) -> bool>,
         capture: impl FnOnce(&mut Inputs),
     ) -> Self {
-        let recorded = Scope::of_workflow().map(|scope| {
-            let recording = def.record_inputs || scope.run.settings.record_inputs;
-            let compared_or_shown = || {
-                let journal = scope.run.replay.journal();
-                journal.wants_inputs() || journal.directives.destination.is_some()
-            };
-            let inputs = (recording || compared_or_shown()).then(|| Inputs::capture(recording, capture));
-            let (input, partial) =
-                (inputs.as_ref().map(|inputs| &inputs.values), inputs.as_ref().is_some_and(|inputs| inputs.partial));
-            let (kind, name, version) = (OperationKind::Step, def.name.into(), def.version);
-            let operation =
-                Operation::in_run(scope.run, Calling { branch: scope.branch, kind, name, version, input, partial });
-            let inputs = inputs.filter(|_| recording || operation.op.directed(def.name).1.is_some());
-            let (failures, next_attempt_at) = operation.op.notes(|notes| {
-                (notes.len() as u32, notes.last().and_then(|note| note.outcome.detail(|note| note.until)))
-            });
-            Recorded { submitted: operation.op.is_recorded(), operation, inputs, failures, next_attempt_at }
-        });
-        Self { def, returns, retry_if, recorded, plain: None, transaction: None }
+        let (mut recorded, mut nested) = (None, None);
+        match Scope::current() {
+            Some(scope) if scope.attempt.is_none() => {
+                recorded = Some(Recorded::new(scope, def, std::panic::Location::caller(), capture));
+            }
+            Some(scope) => {
+                let mut inputs = Inputs::capture(None, capture);
+                inputs.finish();
+                nested = Some(Box::new(scope.nest(def.name, inputs.fingerprint.digest())));
+            }
+            None => escapes::plain_call(def.name),
+        }
+        Self { def, returns, retry_if, recorded, nested, plain: None, transaction: None }
     }
 
     /// The step's output, or `None` when it is time for an attempt.
@@ -81,7 +79,7 @@ impl<R, T, E> Step<R, T, E> {
                 return Box::pin(recorded.arrive(format!("stopped before {name:?}"), Some(waiting))).await;
             }
             let pin = pin?;
-            let misfit = (returns.decoders.value)(&pin).err();
+            let misfit = (returns.decoders.value)(&pin.value).err();
             Box::pin(recorded.take_pin(self.def, pin, misfit)).await;
         }
         if destination == Some(true) {
@@ -97,6 +95,39 @@ impl<R, T, E> Step<R, T, E> {
 }
 
 impl Recorded {
+    fn new(
+        scope: Scope,
+        def: &'static StepDef,
+        source: crate::replay::Source,
+        capture: impl FnOnce(&mut Inputs),
+    ) -> Self {
+        let recording = def.record_inputs || scope.run.settings.record_inputs;
+        let compared_or_shown = || {
+            let journal = scope.run.replay.journal();
+            journal.wants_inputs() || journal.directives.destination.is_some()
+        };
+        let mut inputs = Inputs::capture((recording || compared_or_shown()).then_some(recording), capture);
+        let call = Calling {
+            opaque_receiver: inputs.finish(),
+            source: Some(source),
+            arguments: inputs.fingerprint,
+            version: def.version,
+            input: inputs.json.as_ref().map(|json| &json.values),
+            partial: inputs.json.as_ref().is_some_and(|json| json.partial),
+            ..Calling::new(scope.branch, OperationKind::Step, def.name.into(), scope.run.now())
+        };
+        let operation = Operation::in_run(scope.run, call);
+        let inputs = inputs.json.filter(|_| recording || operation.op.directed(def.name).1.is_some());
+        let (failures, next_attempt_at) = operation.op.notes(|notes| {
+            let mut failures = notes.iter().filter(|note| note.outcome.state == State::FailedAttempt);
+            (
+                failures.clone().count() as u32,
+                failures.next_back().and_then(|note| note.outcome.detail(|note| note.until)),
+            )
+        });
+        Self { submitted: operation.op.is_recorded(), operation, inputs, failures, next_attempt_at }
+    }
+
     /// The failed attempt is committed first, so that the count survives a crash.
     async fn back_off(&self, step: &str, until: SystemTime) {
         let Operation { run, op, .. } = &self.operation;
@@ -105,14 +136,22 @@ impl Recorded {
         run.wait(op, Waiting::Retry { step: step.to_owned(), until }).await;
     }
 
-    async fn take_pin(&mut self, def: &StepDef, pin: Payload, misfit: Option<crate::codec::CodecError>) {
+    async fn take_pin(&mut self, def: &StepDef, pin: Pin, misfit: Option<crate::codec::CodecError>) {
+        if let Some(error) = misfit.as_ref().filter(|_| pin.repair) {
+            let why = format!(
+                "has a pin of \"{}\" that is not what that step returns ({error}); retry it with another pin, or with \
+                 again(…) to take the pin back",
+                pin.step
+            );
+            return self.operation.run.replay.halt(Halt::Stuck(why)).await;
+        }
         if let Some(error) = misfit {
             let cause =
                 Cause::msg(format!("the value pinned for {:?} is not what that step returns: {error}", def.name));
             return self.operation.fail(cause.at_step(def.name, self.operation.op.token(), 0)).await;
         }
         let pinned = Outcome { origin: Origin::Pinned, ..self.operation.outcome(State::Ok) };
-        self.operation.op.submit(self.described(def, pinned.with_payload(Some(pin))));
+        self.operation.op.submit(self.described(def, pinned.with_payload(Some(pin.value))));
         self.submitted = true;
     }
 

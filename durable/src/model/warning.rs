@@ -1,0 +1,55 @@
+//! Things that a run did, or that were done to it, which deserve a look though it went on.
+
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+/// A warning in a run's history. Each is also logged.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Warning {
+    /// When it first came up. A repeat for the same step is not stored.
+    #[serde(with = "super::time::rfc3339")]
+    pub at: SystemTime,
+    /// Its sort.
+    pub kind: WarningKind,
+    /// What happened, and what to do.
+    pub message: String,
+}
+
+/// The sort of a [`Warning`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum WarningKind {
+    /// A replayed call has other arguments than were recorded.
+    ArgumentsDrifted,
+    /// The workflow's body awaits something that is not recorded.
+    ForeignWake,
+    /// A step, or an operation's future, has left the workflow for a task of its own.
+    EscapedStep,
+    /// A retry ran a call as a new one without being sure.
+    CallNotRecognized,
+    /// A retry ended as the run had, since no call's error was seen to have failed it.
+    NothingToRetry,
+    /// A compensation was registered after the run had been stopped.
+    NotUndone,
+    /// A sort that a later release has stored.
+    #[serde(other)]
+    Other,
+}
+
+/// A warning that is yet to be stored.
+#[derive(Clone, Debug)]
+pub(crate) struct Notice {
+    pub kind: WarningKind,
+    /// A run keeps one warning of a kind for each subject.
+    pub subject: String,
+    pub message: String,
+}
+
+impl Notice {
+    pub fn new(kind: WarningKind, subject: &str, message: impl Into<String>) -> Self {
+        Self { kind, subject: subject.to_owned(), message: message.into() }
+    }
+}

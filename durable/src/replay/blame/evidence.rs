@@ -1,0 +1,184 @@
+//! Finds the calls behind an error that the workflow has made itself.
+//!
+//! The candidates are the errors that it quotes or, if there are none, all. Of those it takes the ones that ended
+//! their item of a loop, or the workflow; failing that, the ones after which a loop went on as after a success. An error
+//! in whose place something else was done is only taken if the text names or counts it.
+//!
+//! Taking too few costs little: a retried run that fails through an old error has that one repeated too. Taking too
+//! many could pay twice. So it takes one call site at a time, and where the evidence is mixed it only names
+//! *suspects*, for an operator to judge.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use super::{Blame, Failed};
+use crate::codec::{word_of_number, words_of};
+use crate::error::Error;
+
+/// Errors are named by their indices.
+#[derive(Default)]
+pub(super) struct Finding {
+    pub culprits: Vec<usize>,
+    pub suspects: Vec<usize>,
+    /// The one to show as the run's failed step.
+    pub chief: Option<usize>,
+}
+
+/// What the workflow did about an error, from the likeliest to have failed it to the least.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Sequel {
+    /// It called no further effect, or went to the loop's next item.
+    GaveUp,
+    /// It went on as it does after a success.
+    WentOn,
+    /// It called something that no success leads to.
+    DidOtherwise,
+}
+
+struct Text {
+    words: HashSet<u32>,
+    /// How often it quotes the errors in question, if it does.
+    quotes: Option<usize>,
+    /// It is nothing but such a quote.
+    is_verbatim: bool,
+}
+
+impl Text {
+    fn counts(&self, errors: usize) -> bool {
+        self.quotes.map_or(self.words.contains(&word_of_number(errors as u64)), |quotes| quotes >= errors)
+    }
+}
+
+impl Blame {
+    pub(super) fn weigh(&self, error: &Error) -> Finding {
+        let whole = format!("{error:#}");
+        let mut text = Text { words: words_of(&whole).collect(), quotes: None, is_verbatim: false };
+        let is_named =
+            |failed: &Failed| failed.child.as_ref().is_some_and(|id| whole.contains(&format!("workflow {id:?}")));
+        let culprits = (0..self.errors.len()).filter(|&n| is_named(&self.errors[n])).collect();
+        let mut finding = Finding { culprits, ..Finding::default() };
+
+        let accounted_for: HashSet<&str> = finding.culprits.iter().map(|&n| self.errors[n].error.message()).collect();
+        let mut by_text = HashMap::<&str, Vec<usize>>::new();
+        for (n, failed) in self.errors.iter().enumerate() {
+            by_text.entry(failed.error.message()).or_default().push(n);
+        }
+        by_text.retain(|message, _| !accounted_for.contains(message) && quotes(&whole, message) > 0);
+        for (message, alike) in &by_text {
+            // "declined" is not quoted by a quote of "declined: no funds".
+            let longer = by_text.keys().filter(|other| other.len() > message.len() && other.contains(message));
+            let within: usize = longer.map(|other| quotes(&whole, other) * quotes(other, message)).sum();
+            let times = quotes(&whole, message).saturating_sub(within);
+            text.quotes = Some(times);
+            text.is_verbatim = error.message() == *message || error.causes().iter().any(|cause| cause == message);
+            if times >= alike.len() {
+                finding.culprits.extend(alike);
+            } else if times > 0 {
+                self.choose(alike, &text, &mut finding);
+            }
+        }
+        finding.chief = finding.culprits.iter().max().or(finding.suspects.iter().max()).copied();
+        if finding.chief.is_none() {
+            let counts = |&n: &usize| self.sites[self.errors[n].site].calls > 1 || self.sequel(n) == Sequel::GaveUp;
+            let candidates: Vec<usize> = (0..self.errors.len()).filter(counts).collect();
+            self.choose(&candidates, &Text { quotes: None, is_verbatim: false, ..text }, &mut finding);
+            finding.chief = self.last_word();
+        }
+        finding.suspects.sort_unstable();
+        finding
+    }
+
+    /// The error that was the last result which the workflow got.
+    fn last_word(&self) -> Option<usize> {
+        self.errors.len().checked_sub(1).filter(|_| self.just_failed)
+    }
+
+    fn sequel(&self, error: usize) -> Sequel {
+        let Failed { site, followers, .. } = &self.errors[error];
+        let sequel = |follower: &u32| match follower {
+            _ if *follower as usize == *site => Sequel::GaveUp,
+            _ if self.sites[*site].after_success.contains(follower) => Sequel::WentOn,
+            _ => Sequel::DidOtherwise,
+        };
+        followers.iter().map(sequel).max().unwrap_or(Sequel::GaveUp)
+    }
+
+    /// A word of `text` that is among the failed call's arguments. One that a success has too, such as the order's
+    /// number, names no call.
+    fn name_in(&self, error: usize, text: &Text) -> Option<u32> {
+        let Failed { site, words, .. } = &self.errors[error];
+        let is_own = |word: &u32| self.sites[*site].succeeded.as_ref().is_none_or(|ok| !ok.contains(word));
+        words.iter().copied().find(|word| text.words.contains(word) && is_own(word))
+    }
+
+    fn leads_to(&self, from: usize, to: usize) -> bool {
+        let (mut seen, mut stack) = (HashSet::from([from]), vec![from]);
+        while let Some(site) = stack.pop() {
+            let next = self.sites[site].after_success.iter().chain(&self.sites[site].after_error);
+            stack.extend(next.map(|&next| next as usize).filter(|&next| seen.insert(next)));
+        }
+        seen.contains(&to)
+    }
+
+    fn choose(&self, candidates: &[usize], text: &Text, finding: &mut Finding) {
+        let culprits = self.likeliest(candidates, text);
+        if culprits.is_empty() { finding.suspects.extend(candidates) } else { finding.culprits.extend(culprits) }
+    }
+
+    fn likeliest(&self, candidates: &[usize], text: &Text) -> Vec<usize> {
+        let Some(sequel) = candidates.iter().map(|&n| self.sequel(n)).min() else { return Vec::new() };
+        let mut errors: Vec<usize> = candidates.iter().copied().filter(|&n| self.sequel(n) == sequel).collect();
+        let sites: BTreeSet<usize> = errors.iter().map(|&n| self.errors[n].site).collect();
+        let names: HashSet<u32> = errors.iter().filter_map(|&n| self.name_in(n, text)).collect();
+        let are_in_loops = sites.iter().all(|&site| self.sites[site].calls > 1);
+        let is_unclear = sequel == Sequel::WentOn || errors.iter().any(|&n| self.errors[n].is_an_arm);
+        let is_accounted_for =
+            text.counts(errors.len()) || names.len() == errors.len() && !(is_unclear && sites.len() > 1);
+        // An arm's error may have failed its item, whatever the other arms went on to.
+        let is_rival = |&n: &usize| self.errors[n].is_an_arm && !sites.contains(&self.errors[n].site);
+        if candidates.iter().any(is_rival) {
+            return Vec::new();
+        }
+        if is_accounted_for && (sequel == Sequel::GaveUp || sites.len() == 1 && are_in_loops) {
+            return errors;
+        }
+        let Some(&first) = sites.first().filter(|_| !is_unclear || sites.len() == 1) else { return Vec::new() };
+        let last_word = self.last_word().filter(|last| errors.contains(last));
+        if !sites.iter().all(|&site| self.leads_to(first, site) && self.leads_to(site, first)) {
+            // They are not of one loop. It is sure only if the workflow went on from all the others to the last.
+            let comes_after_all = |&last: &usize| {
+                let site = self.errors[last].site;
+                let precedes = |&n: &usize| {
+                    let other = &self.errors[n];
+                    !other.followers.is_empty() && self.leads_to(other.site, site) && !self.leads_to(site, other.site)
+                };
+                errors.iter().filter(|&&n| n != last).all(precedes)
+            };
+            return last_word.filter(|_| text.is_verbatim).filter(comes_after_all).into_iter().collect();
+        }
+
+        // The later calls of an item are the likelier to be optional.
+        errors.retain(|&n| self.errors[n].site == first);
+        let named: Vec<usize> = errors.iter().copied().filter(|&n| self.name_in(n, text).is_some()).collect();
+        if !named.is_empty() && are_in_loops {
+            return named;
+        }
+        if let Some(last) = last_word.filter(|last| errors.contains(last)) {
+            return vec![last];
+        }
+        // A loop that ends at its first success has handled the errors before it.
+        let may_be_a_search = self.sites[first].succeeded.is_some() && !self.sites[first].goes_on;
+        errors.retain(|&n| sequel != Sequel::DidOtherwise && (!may_be_a_search || self.errors[n].followers.is_empty()));
+        errors
+    }
+}
+
+/// How often `text` has `quote` as whole words.
+fn quotes(text: &str, quote: &str) -> usize {
+    let joins =
+        |outer: Option<char>, inner: Option<char>| [outer, inner].iter().all(|c| c.is_some_and(char::is_alphanumeric));
+    let stands_alone = |(at, _): &(usize, &str)| {
+        !joins(text[..*at].chars().next_back(), quote.chars().next())
+            && !joins(text[at + quote.len()..].chars().next(), quote.chars().next_back())
+    };
+    if quote.is_empty() { 0 } else { text.match_indices(quote).filter(stands_alone).count() }
+}

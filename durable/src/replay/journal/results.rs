@@ -1,0 +1,188 @@
+//! An operation's way to its result: a permit, a write, and an offer.
+
+use std::task::{Poll, Waker};
+
+use super::{Journal, OpId, Progress, Slot};
+use crate::replay::branches::{Place, is_within};
+use crate::replay::entry::Trace;
+use crate::replay::loops::Items;
+use crate::replay::outbox::{Manner, Write};
+use crate::replay::{Entry, OperationKind, Origin, Outcome, Site, State};
+
+/// How many calls on either side of a failed one are looked at.
+const NEIGHBOURS: usize = 32;
+
+impl Journal {
+    /// Ready when the operation may run its body. `waker` is only called for if it must wait.
+    pub(in crate::replay) fn poll_permit(
+        &mut self,
+        op: OpId,
+        in_turn: bool,
+        waker: impl FnOnce() -> Waker,
+    ) -> Poll<()> {
+        let may_start = in_turn && self.may_start_any() && self.halt.is_none();
+        let slot = self.slots.get_mut(&op).expect("a slot lives as long as its operation");
+        slot.progress = slot.progress.max(Progress::Polled);
+        let its_turn = self.retrial.as_mut().is_none_or(|retrial| retrial.ask_to_start(op, slot));
+        if may_start && its_turn && !self.directives.holds(&slot.place.path) {
+            (slot.progress, slot.waker) = (slot.progress.max(Progress::Begun), None);
+            return Poll::Ready(());
+        }
+        if slot.waker.replace(waker()).is_none() {
+            self.parked.push(op);
+        }
+        Poll::Pending
+    }
+
+    fn may_start_any(&self) -> bool {
+        self.live && self.open && self.holds == 0 && self.outbox.pending.ahead == 0
+    }
+
+    /// The wakers of operations that waited for a permit and can have one now.
+    pub(in crate::replay) fn unpark(&mut self) -> Vec<Waker> {
+        let mut wakers = Vec::new();
+        if self.may_start_any() {
+            self.parked.retain(|op| match self.slots.get_mut(op) {
+                Some(slot) if self.directives.holds(&slot.place.path) => true,
+                Some(slot) if self.retrial.as_ref().is_some_and(|retrial| !retrial.may_start(slot)) => true,
+                slot => {
+                    wakers.extend(slot.filter(|slot| !slot.awaited).and_then(|slot| slot.waker.take()));
+                    false
+                }
+            });
+        }
+        wakers
+    }
+
+    pub(in crate::replay) fn submit(&mut self, op: OpId, outcome: Outcome, alone: bool) {
+        let slot = self.slot(op);
+        slot.unwritten += 1;
+        match outcome.state {
+            State::Ok => slot.progress = Progress::Succeeded,
+            State::Err => slot.progress = Progress::Failed,
+            State::Begun | State::FailedAttempt => {}
+        }
+        let entry = self.entry(op, outcome);
+        self.outbox.push(Some(op), entry, if alone { Manner::Alone } else { Manner::Plain });
+    }
+
+    /// An entry of `op`, not yet numbered.
+    pub(super) fn entry(&self, op: OpId, mut outcome: Outcome) -> Entry {
+        let slot = &self.slots[&op];
+        let Place { position, natural, token, after, follows, .. } = slot.place;
+        let identity = Some(slot.identity).filter(|&identity| identity != token);
+        let natural = Some(natural).filter(|&natural| natural != token);
+        let traced = self.retrial.is_some() || self.blame.has_seen_an_error() || outcome.state == State::Err;
+        let trace = traced.then(|| Trace {
+            follows,
+            site: slot.source.map(Site::of),
+            words: slot.words.clone(),
+            opens: self.branches.loops.opens(slot.place.spot),
+            gives: self.branches.closing_cue(&slot.place).filter(|_| outcome.state.is_result()),
+        });
+        if trace.is_some() || natural.or(identity).is_some() || outcome.detail.is_some() {
+            let detail = outcome.detail.get_or_insert_default();
+            (detail.trace, detail.natural, detail.identity, detail.digest) = (trace, natural, identity, None);
+        }
+        let (branch, kind, name, arguments) = (slot.place.path.clone(), slot.kind, slot.name.clone(), slot.arguments);
+        Entry { seq: 0, branch, position, kind, name, token, after, arguments, outcome }
+    }
+
+    /// `write` is over: its entries are committed, or are gone from it if their transaction was rolled back. Returns
+    /// whom to wake.
+    pub fn written(&mut self, write: Write) -> Vec<Waker> {
+        self.outbox.written(&write);
+        let (mut entries, mut wakers) = (write.entries.into_iter(), Vec::new());
+        for op in write.ops {
+            let entry = entries.next();
+            let Some((op, slot)) = op.and_then(|op| Some((op, self.slots.get_mut(&op)?))) else { continue };
+            slot.unwritten -= 1;
+            match entry {
+                Some(entry) if entry.outcome.state.is_result() => {
+                    self.offers.extend(slot.awaited.then_some((entry.seq, op)));
+                    slot.result = Some(entry);
+                    self.retrial.as_mut().into_iter().for_each(|retrial| retrial.forget(op, slot));
+                }
+                Some(note) => slot.notes.push(note),
+                None => slot.progress = Progress::Begun,
+            }
+            if !slot.awaited {
+                wakers.extend(slot.waker.take());
+            }
+        }
+        wakers
+    }
+
+    pub(in crate::replay) fn poll_result(&mut self, op: OpId, waker: impl FnOnce() -> Waker) -> Poll<Entry> {
+        let slot = self.slots.get_mut(&op).expect("a slot lives as long as its operation");
+        let Some(entry) = slot.result.take_if(|_| self.offered == Some(op) && self.halt.is_none()) else {
+            slot.awaited = true;
+            slot.waker = Some(waker());
+            self.offers.extend(slot.result.as_ref().map(|entry| (entry.seq, op)));
+            return Poll::Pending;
+        };
+        self.offered = None;
+        self.deliver(op, &entry);
+        Poll::Ready(entry)
+    }
+
+    /// Hands the value of the branch `op` to its caller, with no turn in between in which the branch could be dropped.
+    pub(in crate::replay) fn close_branch(&mut self, op: OpId, outcome: Outcome) {
+        let entry = self.slot(op).result.take().unwrap_or_else(|| {
+            let entry = self.entry(op, outcome);
+            self.outbox.push(None, entry, Manner::Derived).clone()
+        });
+        self.deliver(op, &entry);
+    }
+
+    fn deliver(&mut self, op: OpId, entry: &Entry) {
+        let is_an_arm = entry.outcome.state == State::Err && self.has_open_companion(op);
+        let slot = self.slots.get_mut(&op).expect("a slot lives as long as its operation");
+        (slot.progress, slot.waker) = (Progress::Delivered, None);
+        let cue = self.branches.deliver(&slot.place, entry);
+        let spot = self.branches.spot(slot.place.caller);
+        let retried_since = self
+            .retrial
+            .as_mut()
+            .is_some_and(|retrial| retrial.aligner.deliver(slot, entry, cue, (&self.branches.loops, spot)));
+        self.blame.deliver(slot, entry, retried_since || entry.outcome.origin == Origin::Reused, is_an_arm);
+    }
+
+    /// Whether another call of the same item of any loop is under way beside `op`.
+    fn has_open_companion(&self, op: OpId) -> bool {
+        let place = &self.slots[&op].place;
+        let is_beside = |other: &Slot| {
+            let is_around = other.kind.opens_branch() && is_within(&place.path, &other.place.path);
+            !is_around
+                && other.progress != Progress::Delivered
+                && other.kind != OperationKind::Compensation
+                && self.branches.loops.items(place.spot, other.place.spot) == Items::Same
+        };
+        let nearest =
+            self.slots.range(..op).rev().take(NEIGHBOURS).chain(self.slots.range(op..).skip(1).take(NEIGHBOURS));
+        nearest.into_iter().any(|(_, other)| is_beside(other))
+    }
+
+    /// Withdraws the present offer and makes the next.
+    pub(in crate::replay) fn next_offer(&mut self) -> Option<Waker> {
+        while self.offers.is_empty() && self.release_kept() {}
+        self.offered = self.offers.pop_first().map(|(_, op)| op);
+        let op = self.offered?;
+        Some(self.slot(op).waker.take().unwrap_or_else(|| Waker::noop().clone()))
+    }
+
+    /// Puts the next result that a retry has kept back into the journal, if it is its turn. It is durable already, so
+    /// it is offered at once; but only with no other result ahead of it, which a replay would offer first.
+    fn release_kept(&mut self) -> bool {
+        let retrial = self.retrial.as_mut().filter(|_| self.live && self.outbox.pending.results == 0);
+        let Some(op) = retrial.and_then(|retrial| retrial.next_kept()) else { return false };
+        if let Some(kept) = self.slot(op).kept.take() {
+            let entry = self.entry(op, kept.outcome);
+            let entry = self.outbox.push(None, entry, Manner::Ahead).clone();
+            let slot = self.slots.get_mut(&op).expect("a slot lives as long as its operation");
+            self.offers.extend(slot.awaited.then_some((entry.seq, op)));
+            slot.result = Some(entry);
+        }
+        true
+    }
+}

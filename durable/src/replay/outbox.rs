@@ -1,0 +1,116 @@
+//! Entries on their way to the database. They are numbered as they come, and committed in that order.
+
+use std::collections::VecDeque;
+
+use smallvec::SmallVec;
+
+use super::{Entry, OpId, OperationKind};
+
+/// How an entry is written, and who waits for that.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Manner {
+    /// A result is offered once it has committed.
+    Plain,
+    /// Likewise, in a transaction of its own step's, so no other entry can share its write.
+    Alone,
+    /// The workflow has it already, and a replay would come to it again: the end of a branch.
+    Derived,
+    /// The workflow has it already, and no body starts until it has committed: a patch marker, or a result that a
+    /// retry has kept.
+    Ahead,
+}
+
+/// The entries of one write, and whose they are.
+pub(crate) struct Write {
+    /// `None` where nobody waits for it.
+    pub ops: SmallVec<[Option<OpId>; 2]>,
+    pub entries: Vec<Entry>,
+    /// Its one entry commits in a transaction of its step's.
+    pub alone: bool,
+    pending: Pending,
+}
+
+/// Counts of what has been submitted and has not committed.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Pending {
+    /// Results that are yet to be offered.
+    pub results: usize,
+    /// Those of them that came through the inbox.
+    pub mail: usize,
+    pub ahead: usize,
+    /// Entries that say what happened outside, and so cannot be made again by a replay.
+    pub facts: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Outbox {
+    queue: VecDeque<(Option<OpId>, Entry, Manner)>,
+    pub last_seq: i32,
+    pub pending: Pending,
+}
+
+impl Pending {
+    fn of(entry: &Entry, manner: Manner) -> Self {
+        let awaited = matches!(manner, Manner::Plain | Manner::Alone);
+        let result = awaited && entry.outcome.state.is_result();
+        Self {
+            results: result.into(),
+            mail: (result && entry.kind.is_mail()).into(),
+            ahead: (manner == Manner::Ahead).into(),
+            facts: (result || awaited && matches!(entry.kind, OperationKind::Step | OperationKind::Child)).into(),
+        }
+    }
+
+    fn combine(&mut self, other: Self, with: fn(usize, usize) -> usize) {
+        self.results = with(self.results, other.results);
+        self.mail = with(self.mail, other.mail);
+        self.ahead = with(self.ahead, other.ahead);
+        self.facts = with(self.facts, other.facts);
+    }
+}
+
+impl Outbox {
+    pub fn push(&mut self, op: Option<OpId>, entry: Entry, manner: Manner) -> &Entry {
+        self.last_seq += 1;
+        self.pending.combine(Pending::of(&entry, manner), usize::saturating_add);
+        &self.queue.push_back_mut((op, Entry { seq: self.last_seq, ..entry }, manner)).1
+    }
+
+    /// Hands over the next entries to write. The caller commits them before it asks again, so the stored journal is
+    /// always a prefix of the true one.
+    pub fn take(&mut self, max_rows: usize, max_bytes: usize) -> Option<Write> {
+        let alone = self.queue.front()?.2 == Manner::Alone;
+        let most = if alone { 1 } else { self.queue.len().min(max_rows) };
+        let (ops, entries, pending) = (SmallVec::new(), Vec::with_capacity(most), Pending::default());
+        let (mut write, mut bytes) = (Write { ops, entries, alone, pending }, 0);
+        while write.entries.len() < most && bytes < max_bytes {
+            let Some((op, entry, manner)) = self.queue.pop_front_if(|next| (next.2 == Manner::Alone) == alone) else {
+                break;
+            };
+            bytes += entry.outcome.weight();
+            write.pending.combine(Pending::of(&entry, manner), usize::saturating_add);
+            write.ops.push(op);
+            write.entries.push(entry);
+        }
+        Some(write)
+    }
+
+    pub fn written(&mut self, write: &Write) {
+        self.pending.combine(write.pending, usize::saturating_sub);
+    }
+
+    #[cfg(test)]
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    /// Takes out the entries that `picked` accepts, which are then not written.
+    pub fn remove(&mut self, picked: impl Fn(&Entry) -> bool) -> Vec<Entry> {
+        let (removed, rest): (VecDeque<_>, _) = self.queue.drain(..).partition(|(_, entry, _)| picked(entry));
+        self.queue = rest;
+        for (_, entry, manner) in &removed {
+            self.pending.combine(Pending::of(entry, *manner), usize::saturating_sub);
+        }
+        removed.into_iter().map(|(_, entry, _)| entry).collect()
+    }
+}

@@ -1,0 +1,398 @@
+//! Follows a retried run from call to call, and keeps track of where it stands among the set-aside ones.
+//!
+//! It sees the calls that are replayed from the journal too, so after a crash it comes to stand where it stood.
+
+use std::collections::{HashMap, HashSet};
+
+use smallvec::SmallVec;
+
+use super::gap::LooseEnd;
+use super::judge::{Judge, Verdict};
+use super::past::{Arguments, Call, Id, Past};
+use super::state::Turn;
+use super::{Doubt, RetryState};
+use crate::codec::{Digest, mix};
+use crate::model::{AbandonedStep, Notice, WarningKind};
+use crate::replay::branches::{Cue, Place, start_cue};
+use crate::replay::journal::Slot;
+use crate::replay::loops::{Items, Loops, Spot};
+use crate::replay::{BranchId, Calling, Effect, Entry, Halt, OperationKind, Origin, Site, State};
+
+/// How many loose ends a branch remembers.
+const LOOSE_ENDS: usize = 64;
+
+pub(in crate::replay) struct Question<'a> {
+    pub place: &'a Place,
+    pub call: &'a Calling<'a>,
+    pub loops: &'a Loops,
+    /// Its token, if it is in the journal.
+    pub recorded: Option<i64>,
+    pub undoing: bool,
+    pub pinned: bool,
+    /// Its unreadable `self` is one of the workflow's variables.
+    pub own_receiver: bool,
+}
+
+pub(in crate::replay) struct Answer {
+    pub token: i64,
+    pub standing: Standing,
+    pub kept: Option<Box<Entry>>,
+    /// The arguments that it had before, if it is the same call whatever they are now.
+    pub old_arguments: Option<Digest>,
+    pub notice: Option<Notice>,
+    pub halt: Option<Halt>,
+    /// An operator has settled it.
+    pub is_decided: bool,
+}
+
+/// What the aligner keeps with an operation.
+#[derive(Clone, Copy)]
+pub(in crate::replay) struct Standing {
+    id: Id,
+    /// That of the old result whose place it takes, if it runs again or comes of one that did.
+    pub(super) turn: Option<Turn>,
+    /// It runs again, and set-aside calls followed its old result.
+    pub(super) has_followers: bool,
+    /// The `seq` that its kept result had.
+    kept_from: Option<i32>,
+}
+
+/// A call that was taken for a set-aside one on weak evidence, until the next effects bear that out.
+#[derive(Clone, Copy)]
+struct Guess {
+    natural: i64,
+    spot: Spot,
+    id: Id,
+    /// Only a further call like it would show it wrong. Otherwise any new effect does.
+    in_a_series: bool,
+}
+
+impl Guess {
+    fn bears_on(&self, place: &Place, loops: &Loops) -> bool {
+        loops.items(self.spot, place.spot) != Items::Concurrent
+    }
+}
+
+/// Where one branch stands.
+#[derive(Clone, Default)]
+pub(super) struct Trail {
+    cue: Cue,
+    pub spot: Spot,
+    pub loose_ends: Vec<LooseEnd>,
+    /// Its latest result is not the one that the call had before.
+    pub has_changed: bool,
+    turn: Option<Turn>,
+    guesses: Vec<Guess>,
+    /// The calls whose guesses it took over from the branch around it.
+    inherited: Vec<Id>,
+    /// How many calls are under way, and how many of those were made before the last result.
+    open: usize,
+    pub open_before: usize,
+}
+
+pub(in crate::replay) struct Aligner {
+    pub(super) past: Past,
+    pub(super) state: RetryState,
+    /// The retry was made in format 1, where no set-aside error is kept.
+    by_format_1: bool,
+    trails: HashMap<BranchId, Trail>,
+    /// The tokens in the journal, which a new call must keep clear of.
+    tokens: HashSet<i64>,
+    /// The `seq` of the latest entry that has each message. Any earlier one lost a race, and gave it back.
+    holders: HashMap<i64, i32>,
+    /// The highest `seq` that a delivered result had when it was first recorded. A set-aside call with a higher one
+    /// has seen nothing change.
+    pub(super) newest_seen: i32,
+    /// The `seq` of the first result that is not kept. Any later one comes without it, which is a change too.
+    first_void: i32,
+    /// The words that are peculiar to calls whose results have changed.
+    pub(super) mended_words: HashSet<u32>,
+    pub(super) has_seen_own_receiver: bool,
+}
+
+impl Aligner {
+    pub fn new(set_aside: Vec<Entry>, current: &[&Entry], state: Option<RetryState>, generation: i32) -> Self {
+        let mut holders = HashMap::new();
+        for entry in set_aside.iter().chain(current.iter().copied()) {
+            let latest = entry.outcome.message().map(|message| holders.entry(message).or_insert(entry.seq));
+            latest.into_iter().for_each(|latest| *latest = entry.seq.max(*latest));
+        }
+        let mut aligner = Self {
+            holders,
+            first_void: i32::MAX,
+            past: Past::new(set_aside, current, generation),
+            by_format_1: state.is_none(),
+            state: state.unwrap_or_default(),
+            trails: HashMap::new(),
+            tokens: current.iter().flat_map(|entry| [entry.token, entry.identity()]).collect(),
+            newest_seen: 0,
+            mended_words: HashSet::new(),
+            has_seen_own_receiver: false,
+        };
+        let unclaimed = aligner.past.calls.iter().filter(|call| !call.claimed);
+        let void = unclaimed.filter_map(|call| call.latest.as_ref()).filter(|entry| aligner.state.is_void(entry));
+        aligner.first_void = void.map(|entry| entry.seq).min().unwrap_or(i32::MAX);
+        aligner
+    }
+
+    pub fn has_format_1(&self) -> bool {
+        self.past.has_format_1
+    }
+
+    pub(super) fn has_unclaimed(&self) -> bool {
+        self.past.unclaimed > 0
+    }
+
+    pub(super) fn was_asked_for(&self) -> bool {
+        self.state.since > 0
+    }
+
+    pub(super) fn reserved_messages(&self) -> Vec<i64> {
+        let unclaimed = self.past.calls.iter().filter(|call| !call.claimed && !self.by_format_1);
+        unclaimed.filter_map(|call| self.result_to_keep(call)?.outcome.message()).collect()
+    }
+
+    /// The set-aside successes of steps and children that this execution has not come to.
+    pub fn unreached(&self) -> Vec<AbandonedStep> {
+        let mut occurrences = HashMap::<(&str, &str), HashSet<i32>>::new();
+        for entry in self.past.calls.iter().filter_map(|call| call.latest.as_deref()) {
+            occurrences.entry((&entry.branch, &entry.name)).or_default().insert(entry.position);
+        }
+        let abandoned = |entry: &Entry| AbandonedStep {
+            branch: entry.branch.to_string(),
+            name: entry.name.to_string(),
+            occurrence: occurrences[&(&*entry.branch, &*entry.name)].iter().filter(|&&at| at <= entry.position).count()
+                as u32,
+            succeeded: true,
+        };
+        let unclaimed = self.past.calls.iter().filter(|call| !call.claimed);
+        let acted = unclaimed.filter(|call| matches!(call.kind, OperationKind::Step | OperationKind::Child));
+        let kept = acted.filter_map(|call| self.result_to_keep(call)).filter(|entry| entry.outcome.state == State::Ok);
+        kept.take(AbandonedStep::MOST).map(abandoned).collect()
+    }
+
+    /// The set-aside result that `call` gets back if it is made again.
+    pub(super) fn result_to_keep<'a>(&self, call: &'a Call) -> Option<&'a Entry> {
+        let entry = call.latest.as_deref().filter(|entry| entry.outcome.state.is_result())?;
+        let void = self.state.is_void(entry)
+            || self.by_format_1 && entry.outcome.state == State::Err
+            || entry.outcome.message().is_some_and(|message| self.holders[&message] != entry.seq);
+        (!void && !call.kind.opens_branch()).then_some(entry)
+    }
+
+    pub(super) fn recognize(&mut self, question: &Question) -> Answer {
+        let Question { place, call, .. } = *question;
+        let mut trail = self.trails.remove(&place.caller).unwrap_or_default();
+        trail.cue = place.follows;
+        let (verdict, halt) = match question.recorded {
+            Some(token) => (self.past.by_token.get(&token).map_or(Verdict::New, |&id| Verdict::Same(id)), None),
+            None if question.undoing => (Verdict::New, None),
+            None => self.settle(question, &trail, Judge::new(self, question, &trail).verdict()),
+        };
+        let known = verdict.call();
+        let id = known.unwrap_or_else(|| self.add(question));
+        self.past.claim(id);
+        // An old site from another build would make two places look like one.
+        self.past.calls[id].site = call.source.map(Site::of).or(self.past.calls[id].site);
+        self.has_seen_own_receiver |= question.own_receiver;
+        self.move_on(&mut trail, question, &verdict, id);
+
+        let old = &self.past.calls[id];
+        let kept = self.result_to_keep(old).filter(|_| question.recorded.is_none() && call.effect != Effect::Overwrite);
+        let ended = old.latest.as_ref().filter(|entry| entry.outcome.state.is_result() && !call.kind.opens_branch());
+        let goes_again = ended.filter(|_| self.result_to_keep(old).is_none());
+        let standing = Standing {
+            id,
+            turn: if known.is_some() { goes_again.map(|entry| self.state.turn(entry)) } else { trail.turn },
+            has_followers: goes_again.is_some()
+                && old.gives.iter().any(|&cue| self.past.unclaimed_followers(cue).next().is_some()),
+            kept_from: kept.map(|entry| entry.seq),
+        };
+        if let Some(opened) = place.opened {
+            let inner = self.trail_inside(&trail, place, known.is_some(), old.token);
+            self.trails.insert(opened, inner);
+        }
+        self.trails.insert(place.caller, trail);
+        Answer {
+            token: old.token,
+            standing,
+            kept: kept.map(|entry| Box::new(self.copy(entry))),
+            old_arguments: old
+                .latest
+                .as_ref()
+                .filter(|_| matches!(verdict, Verdict::Drifted(_)))
+                .and_then(|entry| entry.arguments),
+            notice: matches!(verdict, Verdict::NewReceiver).then(|| new_receiver(place, &call.name)),
+            is_decided: question.recorded.is_none() && self.state.decision(place, &call.name).is_some(),
+            halt,
+        }
+    }
+
+    /// The operation is dropped before its result has reached the workflow.
+    pub fn abandon(&mut self, slot: &Slot) {
+        if let Some((trail, standing)) = self.trails.get_mut(&slot.place.caller).zip(slot.standing) {
+            trail.open = trail.open.saturating_sub(1);
+            trail.open_before = trail.open_before.saturating_sub(1);
+            let gives = &self.past.calls[standing.id].gives;
+            trail.loose_ends.extend(gives.iter().map(|&cue| LooseEnd::new(cue, slot.place.spot)));
+        }
+    }
+
+    /// Applies the operator's decisions, and checks the guesses that led here.
+    fn settle(&self, question: &Question, trail: &Trail, verdict: Verdict) -> (Verdict, Option<Halt>) {
+        let Question { place, call, .. } = *question;
+        let decision = self.state.decision(place, &call.name).filter(|_| !call.kind.opens_branch());
+        let verdict = match (verdict, decision) {
+            (Verdict::Doubt(candidates, why), Some(decision)) => match decision.candidate {
+                None => return (Verdict::New, None),
+                Some(nth) => match candidates.get((nth as usize).wrapping_sub(1)) {
+                    Some(&id) => return (Verdict::Same(id), None),
+                    None => Verdict::Doubt(candidates, why),
+                },
+            },
+            (_, Some(decision)) if decision.candidate.is_none() && decision.step.is_numbered() => {
+                return (Verdict::New, None);
+            }
+            (Verdict::Doubt(..), None) if question.pinned => return (Verdict::New, None),
+            (verdict, _) => verdict,
+        };
+        let in_doubt = matches!(verdict, Verdict::Doubt(..));
+        let about_a_mended_item = call.arguments.words.iter().any(|word| self.mended_words.contains(word));
+        let refutes = |guess: &&Guess| {
+            let guessed = &self.past.calls[guess.id];
+            match guess.in_a_series {
+                _ if !guess.bears_on(place, question.loops) => false,
+                false if guessed.kind.acts() || question.loops.fans_out(guess.spot) => true,
+                true => guessed.name == call.name && Site::same(guessed.site, call.source.map(Site::of)) != Some(false),
+                false => !in_doubt || about_a_mended_item,
+            }
+        };
+        let unexpected = verdict.call().is_none() && self.past.unclaimed_followers(place.follows).next().is_some();
+        if let Some(guess) = trail.guesses.iter().find(refutes).filter(|_| unexpected) {
+            return (Verdict::New, Some(Halt::Mistaken(guess.natural, self.past.calls[guess.id].token)));
+        }
+        match verdict {
+            Verdict::Doubt(candidates, why) => {
+                let candidates = candidates.iter().take(10).map(|&id| self.past.calls[id].describe()).collect();
+                (Verdict::New, Some(Halt::InDoubt(Box::new(Doubt { step: place.label(&call.name), why, candidates }))))
+            }
+            verdict => (verdict, None),
+        }
+    }
+
+    fn add(&mut self, Question { place, call, recorded, .. }: &Question) -> Id {
+        let mut token = recorded.unwrap_or(place.token);
+        while recorded.is_none() && (self.tokens.contains(&token) || self.past.by_token.contains_key(&token)) {
+            token = mix(token as u64, 0) as i64;
+        }
+        self.past.add(Call {
+            token,
+            kind: call.kind,
+            name: call.name.clone(),
+            arguments: call.arguments.digest().map_or(Arguments::None, Arguments::Digest),
+            words: call.arguments.words.clone(),
+            site: call.source.map(Site::of),
+            opens: None,
+            gives: SmallVec::new(),
+            latest: None,
+            claimed: true,
+        })
+    }
+
+    /// Updates `trail` for a call that has got `verdict`.
+    fn move_on(&self, trail: &mut Trail, Question { place, call, loops, .. }: &Question, verdict: &Verdict, id: Id) {
+        let made = &self.past.calls[id];
+        trail.open += 1;
+        if call.effect == Effect::Once {
+            let is_telling = || self.past.with_arguments(call.kind, &call.name, made.arguments).len() == 1;
+            let confirms = call.arguments.digest().is_some_and(Digest::has_readable) && is_telling();
+            trail.guesses.retain(|guess| !confirms || !guess.bears_on(place, loops));
+        }
+        let guess = |in_a_series| Guess { natural: place.natural, spot: place.spot, id, in_a_series };
+        match *verdict {
+            Verdict::Guess(_) => trail.guesses.push(guess(false)),
+            Verdict::InSeries(_) if !trail.guesses.iter().any(|guess| self.past.calls[guess.id].has_role_of(made)) => {
+                trail.guesses.push(guess(true));
+            }
+            _ => {}
+        }
+        // What came after the loop is still to come.
+        if made.latest.is_none() {
+            for end in &mut trail.loose_ends {
+                let was_within = loops.items(end.spot, place.from) == Items::Same;
+                if was_within && loops.items(end.spot, place.spot) == Items::Successive {
+                    (end.spot, end.carried) = (place.spot, true);
+                }
+            }
+        }
+    }
+
+    /// A new branch may hold calls that were made outside it, or in a branch of another name.
+    fn trail_inside(&self, outer: &Trail, place: &Place, known: bool, token: i64) -> Trail {
+        let mut inner = Trail { cue: start_cue(token), spot: place.spot, ..Trail::default() };
+        inner.guesses.clone_from(&outer.guesses);
+        inner.inherited = outer.guesses.iter().map(|guess| guess.id).collect();
+        if !known {
+            (inner.loose_ends, inner.turn) = (outer.loose_ends.clone(), outer.turn);
+            inner.loose_ends.push(LooseEnd::new(outer.cue, outer.spot));
+            (inner.open, inner.open_before) = (outer.open_before, outer.open_before);
+        }
+        inner
+    }
+
+    fn copy(&self, entry: &Entry) -> Entry {
+        let mut copy = entry.clone();
+        // A message or a child's report is in this run's inbox, which only holds for what ran in this run.
+        let is_own = entry.kind.is_mail() && entry.outcome.state == State::Ok;
+        if entry.outcome.origin == Origin::Ran && !is_own && (self.by_format_1 || self.state.is_old(entry)) {
+            copy.outcome.origin = Origin::Reused;
+        }
+        copy
+    }
+
+    /// Returns whether `result` is from before the latest retry.
+    pub fn deliver(&mut self, slot: &Slot, result: &Entry, cue: Cue, (loops, spot): (&Loops, Spot)) -> bool {
+        let Some(standing) = slot.standing else { return false };
+        let inner = slot.place.opened.and_then(|opened| self.trails.remove(&opened));
+        if slot.kind != OperationKind::Branch {
+            let seq = standing.kept_from.unwrap_or(result.seq);
+            self.newest_seen = self.newest_seen.max(if seq > self.first_void { i32::MAX } else { seq });
+        }
+        self.past.note_cue(standing.id, cue);
+        let others = self.past.calls[standing.id].gives.iter().copied().filter(|&other| other != cue);
+        let trail = self.trails.entry(slot.place.caller).or_default();
+        trail.has_changed = others.clone().next().is_some();
+        if trail.has_changed {
+            self.mended_words.extend(self.past.own_words(standing.id));
+        }
+        trail.loose_ends.push(LooseEnd::new(trail.cue, trail.spot));
+        trail.loose_ends.extend(others.map(|cue| LooseEnd::new(cue, spot)));
+        trail.loose_ends.retain(|end| self.past.unclaimed_followers(end.cue).next().is_some());
+        trail.loose_ends.drain(..trail.loose_ends.len().saturating_sub(LOOSE_ENDS));
+        (trail.cue, trail.spot) = (cue, spot);
+        trail.open = trail.open.saturating_sub(1);
+        trail.open_before = trail.open;
+        trail.turn = inner.as_ref().map_or(standing.turn, |inner| inner.turn);
+        if let Some(inner) = inner {
+            // Those of other items are only copies, which may be out of date.
+            let is_own = |guess: &Guess| !inner.inherited.contains(&guess.id);
+            trail.guesses.retain(|guess| is_own(guess) || inner.guesses.iter().any(|left| left.id == guess.id));
+            trail.guesses.extend(inner.guesses.iter().copied().filter(is_own));
+            trail.guesses.retain(|guess| guess.id != standing.id);
+        }
+        // Whatever follows a changed result shows nothing about what led to it.
+        if trail.has_changed {
+            trail.guesses.retain(|guess| !guess.bears_on(&slot.place, loops));
+        }
+        !self.by_format_1 && result.seq <= self.state.since
+    }
+}
+
+fn new_receiver(place: &Place, name: &str) -> Notice {
+    let message = format!(
+        "the call {:?} runs as a new one, though a call with its arguments was made before the retry: its `self` was \
+         made by the workflow and cannot be read; derive Serialize or implement Configured for that type",
+        place.label(name)
+    );
+    Notice::new(WarningKind::CallNotRecognized, name, message)
+}
