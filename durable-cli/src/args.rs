@@ -17,7 +17,8 @@ Exit codes:
   2  the arguments or their JSON are wrong
   3  there is no such run, step or schedule
   4  the run's state does not allow it
-  5  the run that was waited for did not succeed";
+  5  the run that was waited for did not succeed
+  6  the question was not answered with yes";
 
 /// Look at and mend the runs of durable-pg workflows.
 #[derive(Parser)]

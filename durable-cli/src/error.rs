@@ -13,6 +13,7 @@ pub enum Exit {
     NotFound = 3,
     Conflict = 4,
     Unsuccessful = 5,
+    Declined = 6,
 }
 
 #[derive(Debug)]

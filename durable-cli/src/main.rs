@@ -1,6 +1,7 @@
 //! The `durable` command: a thin layer over the calls of a client-only engine.
 
 mod args;
+mod bulk;
 mod commands;
 mod error;
 mod filter;

@@ -76,6 +76,14 @@ impl Output {
         Ok(())
     }
 
+    /// Says `lines` and then asks `question`, even under `--json`.
+    pub fn prompt(&mut self, lines: Vec<Line>, question: Line) -> Result {
+        self.flush()?;
+        lines.iter().for_each(to_stderr);
+        let _ = write!(io::stderr(), "{} ", question.render(has_colour(io::stderr())));
+        Ok(())
+    }
+
     pub fn complain(&self, error: &Error) {
         to_stderr(&if self.json {
             plain(serde_json::json!({"error": error.message, "exit_code": error.exit as u8}))

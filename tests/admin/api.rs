@@ -152,3 +152,22 @@ async fn counts_workflows_queues_and_executors_are_reported() {
     );
     assert_eq!(rig.ids("executions?stranded=true").await, ["lost"]);
 }
+
+#[tokio::test]
+async fn a_retry_is_planned_and_takes_pins_and_a_run_links_to_its_reruns() {
+    let rig = Rig::new().await;
+    rig.failed("r").await;
+    let pinned = json!({ "pins": [{ "step": "/act#1", "value": "by hand" }] });
+    let plan = rig.post("executions/r/retry/plan", pinned.clone()).await.json(200);
+    assert_eq!(plan["operations"][2]["reason"], "pinned");
+
+    rig.post("executions/r/rerun", json!({ "id": "again" })).await.json(202);
+    reaches(&rig.engine, "again", Status::Success).await;
+    assert_eq!(rig.get("executions/r").await.json(200)["reruns"][0]["id"], "again");
+    assert!(rig.page("run?id=r").await.contains("run?id=again"));
+    assert!(rig.post("executions/r/retry", json!({ "unless_superseded": true })).await.text.contains("superseded"));
+    assert!(rig.submit("retry", &[("id", "r")]).await.text.contains("superseded"));
+
+    rig.post("executions/r/retry", pinned).await.json(200);
+    assert_eq!(soon(order("ship".into()).id("r").on(&rig.engine)).await.unwrap(), ["pick", "wrap", "by hand"]);
+}

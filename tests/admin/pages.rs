@@ -135,3 +135,32 @@ async fn a_long_run_is_paged_and_opens_at_its_failure() {
     assert_eq!(rows(&rig.page("run?id=r&only=notable").await), 1);
     assert_eq!(rows(&rig.page("run?id=r&find=nothing&page=9").await), 0);
 }
+
+struct Account;
+
+#[durable::step]
+async fn tell(_account: &Account) -> durable::Result<String> {
+    support::act("told").await
+}
+
+#[durable::workflow]
+async fn tells_either_way() -> durable::Result<String> {
+    let charged = support::act("charge").await;
+    tell(&Account).await?;
+    charged
+}
+
+#[tokio::test]
+async fn a_retry_that_is_in_doubt_is_answered_on_the_runs_page() {
+    let rig = Rig::new().await;
+    rig.site.probe.set("fail charge");
+    tells_either_way().id("t").on(&rig.engine).await.unwrap_err();
+    rig.site.probe.clear("fail charge");
+    rig.engine.retry("t").await.unwrap();
+    reaches(&rig.engine, "t", Status::Paused).await;
+    let page = rig.page("run?id=t").await;
+    assert!(page.contains("value=\"/tell#1\"") && page.contains("It is a new call"), "{page}");
+    rig.submit("act", &[("id", "t"), ("action", "same_as"), ("step", "/tell#1"), ("candidate", "1")]).await;
+    reaches(&rig.engine, "t", Status::Success).await;
+    assert_eq!(rig.site.probe.count("told"), 1);
+}

@@ -34,6 +34,8 @@ pub fn waiting(waiting: &Waiting) -> String {
         Waiting::Condition { until, .. } => format!("a condition, checked next at {}", local(*until)),
         Waiting::Child { id, .. } => format!("the run {id}"),
         Waiting::Resume { step, input, .. } => format!("a resume, to run {step} with {input}"),
+        Waiting::Decision { step, .. } => format!("retry --same-as {step}=N or --as-new {step}"),
+        Waiting::Culprit { candidates, .. } => format!("retry --again with any of {}", candidates.join(", ")),
         other => format!("{other:?}"),
     }
 }
@@ -50,11 +52,12 @@ pub fn trigger(trigger: &Trigger) -> Option<String> {
     })
 }
 
+/// `price#2`, or `eu/price` in a branch.
+pub fn step(branch: &str, name: &str, occurrence: u32) -> String {
+    format!("{branch}{}{}", if branch.is_empty() { "" } else { "/" }, numbered(name, occurrence))
+}
+
 /// `price`, or `price#2` for the second call: what `rerun` takes.
 pub fn numbered(name: &str, occurrence: u32) -> String {
     if occurrence > 1 { format!("{name}#{occurrence}") } else { name.to_owned() }
-}
-
-pub fn runs(count: u64) -> String {
-    format!("{count} run{}", if count == 1 { "" } else { "s" })
 }

@@ -4,8 +4,8 @@ use clap::Args;
 use durable::ErrorKind;
 use futures_util::StreamExt;
 
-use super::describe;
 use crate::args::Database;
+use crate::bulk;
 use crate::error::Result;
 use crate::filter::{Filters, PAGE};
 use crate::output::{Output, progress};
@@ -50,6 +50,6 @@ impl Export {
             }
         }
         exported.finish_and_clear();
-        out.note(styled(DIM, format!("exported {}", describe::runs(exported.position()))))
+        out.note(styled(DIM, format!("exported {}", bulk::runs(exported.position()))))
     }
 }

@@ -14,13 +14,16 @@ pub struct Migrate {
     /// Print the SQL for a database that has no schema yet, and connect to nothing
     #[arg(long)]
     print: bool,
+    /// With --print: the SQL that upgrades a schema at this version instead
+    #[arg(long, value_name = "VERSION", requires = "print")]
+    from: Option<u32>,
 }
 
 impl Migrate {
     pub async fn run(self, database: &Database, out: &mut Output) -> Result {
         let schema = &database.schema;
         if self.print {
-            let sql = Durable::builder().schema(schema).migration_sql()?;
+            let sql = Durable::builder().schema(schema).upgrade_sql(self.from.unwrap_or(0))?;
             return if out.json { out.json_line(&json!({"schema": schema, "sql": sql})) } else { out.verbatim(&sql) };
         }
         let migrating = progress("migrating");

@@ -6,6 +6,7 @@ pub mod export;
 pub mod list;
 pub mod messages;
 pub mod migrate;
+mod plan;
 pub mod prune;
 pub mod rerun;
 pub mod retry;

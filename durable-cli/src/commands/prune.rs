@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use clap::Args;
-use durable::{Retention, Status};
+use durable::{PruneReport, Retention, Status};
 
-use super::describe::runs;
 use crate::args::Database;
+use crate::bulk::{self, Bulk};
 use crate::error::Result;
 use crate::filter::{self, Maybe};
 use crate::output::{Output, progress};
-use crate::text::plain;
+use crate::text::{Line, plain};
 use crate::time::parse_duration;
 
 #[derive(Args)]
@@ -21,9 +21,8 @@ pub struct Prune {
     /// Only those in these statuses; without it, all but CRASHED
     #[arg(long, value_delimiter = ',', ignore_case = true, value_parser = filter::status())]
     status: Vec<Status>,
-    /// Only count them
-    #[arg(long)]
-    dry_run: bool,
+    #[command(flatten)]
+    bulk: Bulk,
 }
 
 impl Prune {
@@ -32,14 +31,25 @@ impl Prune {
             [] => Retention::default().older_than(self.older_than),
             some => Retention::default().maybe(some, |policy, &status| policy.status(status, self.older_than)),
         };
-        let (engine, pruned) = (database.connect().await?, progress("{human_pos} runs so far"));
-        let prune = engine.prune(policy).on_progress(move |report| pruned.set_position(report.runs));
-        let report = if self.dry_run { prune.dry_run() } else { prune }.await?;
-        out.either(&report, || {
-            let verb = if self.dry_run { "would delete" } else { "deleted" };
-            let by_status = report.by_status.iter().map(|(status, count)| format!("  {count} {status}"));
-            let kept = (report.kept > 0).then(|| format!("kept {} that other runs need", runs(report.kept)));
-            [format!("{verb} {}", runs(report.runs))].into_iter().chain(by_status).chain(kept).map(plain)
-        })
+        let engine = database.connect().await?;
+        let pass = |dry_run: bool| {
+            let pruned = progress("{human_pos} runs so far");
+            let prune = engine.prune(policy.clone()).on_progress(move |report| pruned.set_position(report.runs));
+            if dry_run { prune.dry_run() } else { prune }
+        };
+        if self.bulk.asks() {
+            let preview = pass(true).await?;
+            if preview.runs > 0 {
+                bulk::confirm(lines("would delete", &preview), out)?;
+            }
+        }
+        let report = pass(self.bulk.dry_run).await?;
+        out.either(&report, || lines(if self.bulk.dry_run { "would delete" } else { "deleted" }, &report))
     }
+}
+
+fn lines(verb: &str, report: &PruneReport) -> Vec<Line> {
+    let mut lines = bulk::counted(verb, &report.by_status);
+    lines.extend((report.kept > 0).then(|| plain(format!("kept {} that other runs need", bulk::runs(report.kept)))));
+    lines
 }

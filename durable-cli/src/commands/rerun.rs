@@ -1,19 +1,19 @@
 //! `durable rerun`
 
 use clap::Args;
-use durable::{PlannedOperation, Reason, Status};
+use durable::Status;
 
-use super::describe::numbered;
+use super::plan;
 use super::start::started;
 use crate::args::Database;
 use crate::error::Result;
 use crate::filter::Maybe;
 use crate::input;
 use crate::output::Output;
-use crate::text::{DIM, GOOD, Line, NOTABLE, plain, styled, table};
+use crate::text::{DIM, styled};
 
 #[derive(Args)]
-#[command(after_help = "A STEP is price (every call), eu/price (those in a branch) or eu/price#2 (the second there).")]
+#[command(after_help = plan::STEP_HELP)]
 pub struct Rerun {
     /// The id of the old run, which is left as it is
     #[arg(value_name = "ID")]
@@ -25,7 +25,7 @@ pub struct Rerun {
     #[arg(long, value_name = "STEP")]
     dirty: Vec<String>,
     /// Take the JSON, @FILE or - as this step's output; what is downstream runs again
-    #[arg(long, value_name = "STEP=JSON", value_parser = parse_pin)]
+    #[arg(long, value_name = "STEP=JSON", value_parser = plan::parse_pin)]
     pin: Vec<(String, String)>,
     /// Disable this step, which returns ()
     #[arg(long, value_name = "STEP")]
@@ -47,22 +47,16 @@ pub struct Rerun {
     wait: bool,
 }
 
-fn parse_pin(text: &str) -> std::result::Result<(String, String), &'static str> {
-    let (step, value) = text.split_once('=').ok_or("give STEP=JSON, such as tax=19 or quote=@quote.json")?;
-    Ok((step.to_owned(), value.to_owned()))
-}
-
 impl Rerun {
     pub async fn run(self, database: &Database, out: &mut Output) -> Result {
         let arguments = self.input.map(|argument| input::json("the input", &argument)).transpose()?;
-        let read = |(step, value): (String, String)| Ok((input::json(&format!("the pin of {step:?}"), &value)?, step));
-        let pins = self.pin.into_iter().map(read).collect::<Result<Vec<_>>>()?;
+        let pins = plan::read_pins(&self.pin)?;
         let stops = self.stop_after.is_some() || self.stop_before.is_some();
         let engine = database.connect().await?;
         let rerun = (engine.rerun(&self.source))
             .maybe(self.id, durable::Rerun::id)
             .maybe(self.dirty, durable::Rerun::dirty)
-            .maybe(pins, |rerun, (value, step)| rerun.pin(step, &value))
+            .maybe(pins, |rerun, (step, value)| rerun.pin(step, &value))
             .maybe(self.skip, durable::Rerun::skip)
             .maybe(&arguments, durable::Rerun::input_json)
             .maybe(self.stop_after, durable::Rerun::stop_after)
@@ -72,21 +66,10 @@ impl Rerun {
             return started(&engine, rerun.start().await?.id(), self.wait.then_some(wanted), out).await;
         }
         let plan = rerun.plan().await?;
-        out.either(&plan, || table(plan.operations.iter().map(row).collect()))?;
+        out.either(&plan, || plan::lines(&plan))?;
         out.note(styled(
             DIM,
             "a step shown as reused still runs if the code gives it another version or recorded input",
         ))
     }
-}
-
-fn row(PlannedOperation { branch, name, occurrence, reason, held, .. }: &PlannedOperation) -> Vec<Line> {
-    let verb = match reason {
-        None => styled(DIM, "reuse"),
-        Some(_) if *held => styled(DIM, "hold"),
-        Some(Reason::Pinned) => styled(NOTABLE, "pin"),
-        Some(_) => styled(GOOD, "run"),
-    };
-    let step = format!("{branch}{}{}", if branch.is_empty() { "" } else { "/" }, numbered(name, *occurrence));
-    vec![verb, plain(step), reason.map(plain).unwrap_or_default()]
 }

@@ -1,7 +1,8 @@
 //! `durable show`
 
 use clap::Args;
-use durable::{History, Incident, StoredMessage};
+use durable::{History, Incident, RunSummary, StoredMessage};
+use serde::Serialize;
 
 use super::{describe, list, tree};
 use crate::args::Database;
@@ -23,21 +24,32 @@ pub struct Show {
     full: bool,
 }
 
+#[derive(Serialize)]
+struct Shown {
+    #[serde(flatten)]
+    history: History,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    reruns: Vec<RunSummary>,
+}
+
 impl Show {
     pub async fn run(self, database: &Database, out: &mut Output) -> Result {
-        let history = database.connect().await?.history(&self.id).await?;
-        out.either(&history, || self.page(&history))
+        let engine = database.connect().await?;
+        let shown = Shown { history: engine.history(&self.id).await?, reruns: engine.reruns(&self.id).await? };
+        out.either(&shown, || self.page(&shown))
     }
 
-    fn page(&self, history: &History) -> Vec<Line> {
+    fn page(&self, Shown { history, reruns }: &Shown) -> Vec<Line> {
         let columns = if self.full { usize::MAX } else { COLUMNS };
         let steps = |operations| table(tree::rows(operations, history.run.status.is_finished(), self.full, columns));
         let backtrace =
             history.run.failure.as_ref().and_then(|failure| failure.error.backtrace()).filter(|_| self.full);
         let sections = [
+            ("Warnings", history.warnings.iter().map(|warning| styled(NOTABLE, &warning.message)).collect()),
             ("Steps", steps(&history.operations)),
             ("Set aside by retries", if self.full { steps(&history.superseded) } else { Vec::new() }),
             ("Children", list::rows(&history.children)),
+            ("Re-runs", list::rows(reruns)),
             ("Unread messages", table(history.unread.iter().map(|unread| message(unread, columns)).collect())),
             ("Recoveries and retries", table(history.incidents.iter().map(|one| incident(one, columns)).collect())),
             ("Backtrace", backtrace.unwrap_or_default().lines().map(plain).collect()),
@@ -85,6 +97,11 @@ fn facts(History { run, input, output, patches, .. }: &History, columns: usize) 
     ];
     for undo in failure.iter().flat_map(|failure| &failure.failed_compensations) {
         facts.push(("Not undone", Some(styled(BAD, clip(format!("{}: {:#}", undo.branch, undo.error), columns)))));
+    }
+    for step in failure.iter().flat_map(|failure| &failure.abandoned) {
+        let fate = if step.succeeded { "succeeded, but the workflow never took its result" } else { "was interrupted" };
+        let step = describe::step(&step.branch, &step.name, step.occurrence);
+        facts.push(("Abandoned", Some(styled(NOTABLE, format!("{step} {fate}")))));
     }
     for waiting in &run.waiting {
         facts.push(("Waits for", Some(plain(clip(describe::waiting(waiting), columns.saturating_mul(10))))));

@@ -4,6 +4,7 @@ mod changing;
 mod input;
 mod looking;
 mod manners;
+mod repair;
 mod serving;
 mod upkeep;
 
