@@ -1,0 +1,62 @@
+//! The operator's answers when the engine asks. They are true, since they come from the ledger.
+
+use durable::{Durable, EngineError, History, Operation, Status, Waiting};
+
+use crate::case::{Case, Effort};
+
+/// Helps the paused run `id` on, in the way that its pause says.
+pub async fn answer(case: &Case, engine: &Durable, id: &str, effort: &mut Effort) -> Result<(), String> {
+    let history = engine.history(id).await.unwrap();
+    if history.run.status != Status::Paused {
+        return Ok(());
+    }
+    case.note(history.run.pause_reason.clone().unwrap_or_default());
+    let answered = match history.run.waiting.first() {
+        Some(Waiting::Decision { step, candidates, .. }) => {
+            effort.doubts += 1;
+            let label = case.picks.lock().unwrap()[&(id.to_owned(), step.clone())].clone();
+            let is_it = |op: &&Operation| {
+                let child = op.output.as_ref().and_then(|output| output.to_json());
+                op.metadata.get("label").or(child.as_ref()).is_some_and(|own| *own == label)
+            };
+            let place = |op: &Operation| match &*op.branch {
+                "" => format!("position {}, which", op.position),
+                branch => format!("position {} of branch {branch:?}, which", op.position),
+            };
+            let its_place = history.superseded.iter().rfind(is_it).map(place);
+            let has_begun = case.ledger(id).has_begun(&label);
+            let is_picked = |candidate: &String| match &its_place {
+                Some(place) => candidate.contains(place),
+                None => has_begun && !candidate.ends_with("succeeded"),
+            };
+            case.note(format!("it is {label}, {its_place:?}"));
+            match candidates.iter().position(is_picked) {
+                Some(index) => engine.retry(id).same_as(&**step, index as u32 + 1).await,
+                None if has_begun => return Err(format!("rule 2: it is not among the candidates: {label}")),
+                None => engine.retry(id).as_new(&**step).await,
+            }
+        }
+        Some(Waiting::Culprit { .. }) => {
+            effort.blames += 1;
+            repeat_culprits(case, engine, id).await
+        }
+        _ => return Err(format!("it pauses for nothing: {:?}", history.run.pause_reason)),
+    };
+    answered.map_err(|error| format!("an answer is refused: {error}"))
+}
+
+pub async fn repeat_culprits(case: &Case, engine: &Durable, id: &str) -> Result<(), EngineError> {
+    let culprits = case.culprits.lock().unwrap().get(id).cloned().unwrap_or_default();
+    let operations = engine.history(id).await?.operations;
+    let picks = case.picks.lock().unwrap().clone();
+    let failed = operations.iter().filter(|op| op.error.is_some());
+    let steps = failed.map(|op| format!("{}/{}#{}", op.branch, op.name, op.occurrence));
+    let is_culprit =
+        |step: &String| picks.get(&(id.to_owned(), step.clone())).is_some_and(|label| culprits.contains(label));
+    steps.filter(is_culprit).fold(engine.retry(id), durable::Retry::again).await
+}
+
+pub fn names_what_was_not_undone(history: &History) -> bool {
+    let has_set_aside = !history.superseded.is_empty();
+    has_set_aside && history.run.failure.as_ref().is_some_and(|failure| !failure.abandoned.is_empty())
+}

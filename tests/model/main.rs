@@ -1,0 +1,73 @@
+//! Generated programs on the real engine, through suspension, crashes, pauses, cancels, retries and re-runs, against a
+//! ledger that is kept by logical call.
+//!
+//! `MODEL_PROGRAMS` is how many, and `MODEL_SEED` the seed of the first. A seed fixes a program and its faults, but not
+//! their timing.
+
+mod case;
+mod help;
+mod interpreter;
+mod ledger;
+mod program;
+mod steps;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use support::{Doomed, Site};
+
+use crate::case::{CRASH_WANTED, Case, Effort};
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect(name))
+}
+
+#[tokio::test]
+async fn no_generated_program_gets_a_wrong_result() {
+    let (first, programs) = (setting("MODEL_SEED", 0), setting("MODEL_PROGRAMS", 600));
+    let site = Site::new().await;
+    let (client, mut crashes) = (site.client().await, 0);
+    let executor = async {
+        loop {
+            let doomed = Doomed::launch(site.builder().suspend_after(Duration::from_millis(10))).await;
+            tokio::join!(CRASH_WANTED.notified(), tokio::time::sleep(Duration::from_secs(4)));
+            doomed.crash().await;
+            crashes += 1;
+        }
+    };
+    let cases = stream::iter(first..first + programs).map(|seed| tokio::spawn(Case::conduct(seed, client.clone())));
+    let ended: Vec<_> = tokio::select! {
+        ended = cases.buffer_unordered(400).map(Result::unwrap).collect() => ended,
+        () = executor => unreachable!(),
+    };
+
+    let count = |has: fn(&Effort) -> u32| ended.iter().filter(|(_, effort, _)| has(effort) > 0).count();
+    let (retried, doubted, blamed) = (count(|e| e.retries), count(|e| e.doubts), count(|e| e.blames));
+    let usual = ended.iter().filter(|(usual, effort, _)| *usual && effort.retries > 0).count();
+    println!(
+        "{programs} programs, {crashes} crashes: {} paused and resumed, {} cancelled, {} re-run, {retried} retried \
+         ({usual} usual loops). {doubted} asked which call is which, and {blamed} which error failed them.",
+        count(|e| e.holds),
+        count(|e| e.cancels),
+        count(|e| e.reruns)
+    );
+    let mut kinds = BTreeMap::<String, Vec<&String>>::new();
+    for (violation, story) in ended.iter().filter_map(|(_, _, violation)| violation.as_ref()) {
+        kinds.entry(violation.split(": ").take(2).collect::<Vec<_>>().join(": ")).or_default().push(story);
+    }
+    for (kind, stories) in &mut kinds {
+        stories.sort_by_key(|story| story.len());
+        let shown = stories.iter().take(setting("MODEL_STORIES", 1) as usize);
+        shown.for_each(|story| println!("\n{kind}, in {} programs\n{story}", stories.len()));
+    }
+    assert!(
+        kinds.is_empty(),
+        "{:#?}",
+        Vec::from_iter(kinds.iter().map(|(kind, all)| format!("{kind}: {}", all.len())))
+    );
+    if programs >= 500 {
+        assert!(retried * 4 > ended.len() && crashes > 0, "too little went wrong to show much");
+        assert!(count(|e| e.doubts + e.blames) * 6 < retried, "too many retries needed an operator");
+    }
+}
