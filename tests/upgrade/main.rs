@@ -161,7 +161,7 @@ async fn check(engine: &Durable, world: &World) {
     let checks = [
         ("lost", "select run from effects where label = 'started' and run not in (select id from runs)"),
         ("failed", "select id, status, failure from runs where finished_at is not null and status <> 'SUCCESS' and id <> 'in-undo'"),
-        ("paused", "select id, pause_reason from runs where status = 'PAUSED'"),
+        ("paused", "select id, reason from runs where status = 'PAUSED'"),
         ("warned", "select * from warnings"),
         ("another key", "select run, label from effects group by 1, 2 having count(distinct key) > 1"),
         ("a shared key", "select key from effects group by 1 having count(distinct (run, label)) > 1"),
