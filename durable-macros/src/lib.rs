@@ -80,7 +80,7 @@ pub fn step(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `resumable = false` | `true` | With `false`, a run that a crash interrupted becomes `CRASHED` and is not resumed. |
 /// | `concurrency = 10` | unlimited | How many runs may be active at once. |
 /// | `strict` | off | A suspended run keeps its `concurrency` slot, which gives mutual exclusion. |
-/// | `strict_arguments` | off | Pauses a run at the first replayed call whose arguments differ from the recorded ones. Without it that gives a warning, unless calls have swapped places. |
+/// | `strict_arguments` | off | Pauses a run at the first replayed call whose arguments differ from the recorded ones. Without it that gives a warning, unless calls have swapped places. Each step with arguments then costs a second commit. |
 /// | `on_error = alert` | none | A workflow that is started with a `durable::Failure` when a run fails. |
 /// | `codec = "json"` or `"bincode"` | JSON if it is exact, else bincode | How arguments and the result are stored; see [`macro@step`]. |
 /// | `cron = "0 9 * * MON-FRI"` | none | Runs on a schedule: five fields, or six with the seconds first. The function takes no arguments. |

@@ -15,22 +15,30 @@ pub async fn answer(case: &Case, engine: &Durable, id: &str, effort: &mut Effort
         Some(Waiting::Decision { step, candidates, .. }) => {
             effort.doubts += 1;
             let label = case.picks.lock().unwrap()[&(id.to_owned(), step.clone())].clone();
+            let own = case.ledger(id).heard.get(&label).cloned().unwrap_or(label.clone());
             let is_it = |op: &&Operation| {
                 let child = op.output.as_ref().and_then(|output| output.to_json());
-                op.metadata.get("label").or(child.as_ref()).is_some_and(|own| *own == label)
+                op.metadata.get("label").or(child.as_ref()).is_some_and(|found| *found == own)
             };
-            let place = |op: &Operation| match &*op.branch {
-                "" => format!("position {}, which", op.position),
-                branch => format!("position {} of branch {branch:?}, which", op.position),
+            let place = |op: &Operation| {
+                let at = op.finished_at.unwrap_or(op.started_at).duration_since(std::time::UNIX_EPOCH).unwrap();
+                let place = match &*op.branch {
+                    "" => format!("position {}, which", op.position),
+                    branch => format!("position {} of branch {branch:?}, which", op.position),
+                };
+                [place, format!("{:02}.{:03}Z", at.as_secs() % 60, at.subsec_millis())]
             };
             let its_place = history.superseded.iter().rfind(is_it).map(place);
             let has_begun = case.ledger(id).has_begun(&label);
             let is_picked = |candidate: &String| match &its_place {
-                Some(place) => candidate.contains(place),
-                None => has_begun && !candidate.ends_with("succeeded"),
+                Some([place, _]) => candidate.contains(place),
+                None => has_begun && !candidate.contains("which succeeded"),
             };
             case.note(format!("it is {label}, {its_place:?}"));
-            match candidates.iter().position(is_picked) {
+            // Calls of different rounds may have had one position.
+            let is_on_time = |candidate: &String| its_place.iter().any(|[_, at]| candidate.contains(at));
+            let exact = candidates.iter().position(|candidate| is_picked(candidate) && is_on_time(candidate));
+            match exact.or_else(|| candidates.iter().position(is_picked)) {
                 Some(index) => engine.retry(id).same_as(&**step, index as u32 + 1).await,
                 None if has_begun => return Err(format!("rule 2: it is not among the candidates: {label}")),
                 None => engine.retry(id).as_new(&**step).await,
@@ -38,6 +46,7 @@ pub async fn answer(case: &Case, engine: &Durable, id: &str, effort: &mut Effort
         }
         Some(Waiting::Culprit { .. }) => {
             effort.blames += 1;
+            case.round.fetch_add(u32::from(effort.blames > 2), std::sync::atomic::Ordering::SeqCst);
             repeat_culprits(case, engine, id).await
         }
         _ => return Err(format!("it pauses for nothing: {:?}", history.run.pause_reason)),

@@ -94,7 +94,11 @@ impl Scope {
 
     fn conclude(&self, ran: Ran) -> durable::Result<()> {
         match ran {
-            Ok(()) => self.act(false),
+            Ok(()) => {
+                // To return is no effect, so a cancel may still come before the first compensation is known of.
+                self.learned.lock().unwrap().owed = None;
+                self.act(false)
+            }
             Err(Fault(error, culprits)) => {
                 self.ledger().fail_through(&culprits);
                 self.run.case.culprits.lock().unwrap().insert(self.run.id.clone(), culprits);
@@ -163,22 +167,24 @@ impl Scope {
         *counts.entry((self.path.clone(), name.to_owned())).and_modify(|count| *count += 1).or_insert(1)
     }
 
-    fn site(&self, id: usize) -> usize {
-        if self.run.case.program.one_site { 0 } else { id % SITES.len() }
-    }
-
     fn make(&self, id: usize, operation: Operation, label: &str) -> BoxFuture<'static, durable::Result<String>> {
         let name = match &operation {
             Operation::Step(step, ..) => Some(format!("{step:?}").to_lowercase()),
             Operation::Reference => Some("reference".into()),
             Operation::Child(_) => Some("child".into()),
+            Operation::Receive(topic, _) => Some(TOPICS[*topic].into()),
             _ => None,
         };
         if let Some(name) = name.filter(|_| !self.undoing) {
             let picked = (self.run.id.clone(), format!("{}/{name}#{}", self.path, self.count(&name)));
             self.run.case.picks.lock().unwrap().insert(picked, label.to_owned());
         }
-        SITES[self.site(id)](Made::Operation(Box::new((operation, self.clone(), label.to_owned()))))
+        let is_wrapped = self.run.case.program.one_site && matches!(operation, Operation::Step(..));
+        SITES[if is_wrapped { 0 } else { id % SITES.len() }](Made::Operation(Box::new((
+            operation,
+            self.clone(),
+            label.to_owned(),
+        ))))
     }
 
     fn arguments(&self, id: usize, arguments: Arguments) -> Vec<String> {
@@ -212,10 +218,10 @@ impl Scope {
             let got = result.as_deref().map_err(drop);
             scope.ledger().log.push(format!("  {label} gets {got:?}"));
             let wrong = match (does, got) {
-                (Does::Sleep(_), _) => None,
-                (Does::Uuid | Does::Now, Ok(value)) => scope.ledger().deliver_value(&label, value),
+                (Does::Sleep(_) | Does::Uuid | Does::Now, _) => None,
                 (Does::Receive(..), Ok(message)) => {
                     scope.learn(&label, message);
+                    scope.ledger().heard.insert(label.clone(), message.to_owned());
                     Some(message).filter(|message| !message.is_empty()).inspect(|message| scope.take(message));
                     let is_late = message.is_empty() && scope.run.case.has_messages_ahead(&scope.run.id);
                     is_late.then(|| format!("rule 4: a timer beat an earlier message: {label}"))
@@ -291,7 +297,7 @@ impl Scope {
         let nth = self.count(&format!("branch {name}"));
         let own = if nth > 1 { format!("{name}#{nth}") } else { name.clone() };
         let path = if self.path.is_empty() { own } else { format!("{}/{own}", self.path) };
-        let (site, ran) = (self.site(id), Arc::new(Mutex::new(Ok(()))));
+        let (site, ran) = (id % SITES.len(), Arc::new(Mutex::new(Ok(()))));
         let (work, slot) = (Self { path, ..self }.block(body), ran.clone());
         let work = work.map(move |ended| *slot.lock().unwrap() = ended).map(|()| Ok(String::new()));
         SITES[site](Made::Branch(name, work.boxed()))
@@ -305,7 +311,7 @@ impl Scope {
         faults.into_iter().next().map_or(Ok(()), |fault| Err(Fault(fault.0, culprits)))
     }
 
-    async fn each(&self, id: usize, Each { payees, body, at_once, lanes, report }: Each) -> Ran {
+    async fn each(&self, id: usize, Each { payees, body, then, at_once, lanes, report }: Each) -> Ran {
         let scope = self.clone();
         let item = move |who: usize| {
             let serve = |scope: Self| match lanes {
@@ -321,6 +327,9 @@ impl Scope {
                 Err(fault) if report == Report::AtOnce => return Err(fault),
                 ran => faults.extend(ran.err().map(|fault| (PAYEES[who], fault))),
             }
+        }
+        for who in (0..payees).filter(|&who| faults.iter().all(|(name, _)| *name != PAYEES[who])).collect::<Vec<_>>() {
+            Self { payee: Some(who), ..self.clone() }.block(then.clone()).await?;
         }
         let (names, mut faults): (Vec<&str>, Vec<Fault>) = faults.into_iter().unzip();
         let quotes: Vec<String> = faults.iter().map(|fault| fault.0.to_string()).collect();

@@ -21,7 +21,7 @@ struct Call {
 pub struct Ledger {
     calls: HashMap<Label, Call>,
     keys: HashMap<String, Label>,
-    /// Whose each value is. It lasts through re-runs, as does `failed`.
+    /// Whose each value is, once a step has been given it. It lasts through re-runs, as does `failed`.
     owners: HashMap<String, Label>,
     failed: HashSet<Label>,
     /// The values that steps have been given.
@@ -29,6 +29,8 @@ pub struct Ledger {
     /// How waits and races have ended.
     outcomes: HashMap<Label, String>,
     pub received: HashSet<String>,
+    /// What each receive got last.
+    pub heard: HashMap<Label, String>,
     /// The steps of compensations that have been registered.
     pub owed: HashSet<Label>,
     /// The successes from before any error, which a re-run must reuse.
@@ -48,7 +50,7 @@ impl Ledger {
         let upstream = std::mem::take(&mut self.upstream);
         self.inherited = if compensated { HashSet::new() } else { upstream };
         self.keys.values_mut().for_each(|label| label.insert_str(0, "the old run's "));
-        (self.calls, self.used, self.outcomes, self.owed) = Default::default();
+        (self.calls, self.used, self.outcomes, self.owed, self.heard) = Default::default();
     }
 
     pub fn has_begun(&self, label: &str) -> bool {
@@ -122,13 +124,12 @@ impl Ledger {
         self.calls.get(label).is_some_and(|call| call.culprit)
     }
 
-    pub fn deliver_value(&mut self, label: &str, value: &str) -> Option<String> {
-        let owner = self.owners.entry(value.to_owned()).or_insert_with(|| label.to_owned());
-        (owner != label).then(|| format!("rule 1: another's value: {label} got that of {owner}"))
-    }
-
     /// A step runs with the `value` that `label` made.
     pub fn use_value(&mut self, label: &str, value: &str) {
+        let owner = self.owners.entry(value.to_owned()).or_insert_with(|| label.to_owned()).clone();
+        if owner != label {
+            self.violation(format!("rule 1: another's value: {label} got that of {owner}"));
+        }
         if self.used.insert(label.to_owned(), value.to_owned()).is_some_and(|before| before != value) {
             self.violation(format!("rule 2: a value was made again: {label}"));
         }

@@ -48,6 +48,8 @@ pub enum Does {
 pub struct Each {
     pub payees: usize,
     pub body: Block,
+    /// A second loop, over the payees that came through the first, before any error is reported.
+    pub then: Block,
     pub at_once: usize,
     pub lanes: Lanes,
     pub report: Report,
@@ -100,9 +102,9 @@ pub struct Program {
     /// Nothing but a loop that goes on past a failed item, over steps that name their payee. A retry needs no help.
     pub usual: bool,
     pub undoes: bool,
-    /// All calls come from one place in the source, as through a function of the user's own. A fallback then looks just
-    /// like a loop's next item, so these programs fail with the errors that they got, and give each of several items
-    /// at once a branch of its own name.
+    /// All calls of a step come from one place in the source, as through a function of the user's own. A fallback then
+    /// looks just like a loop's next item, so these programs fail with the errors that they got, say in each call what
+    /// it is for, and give each of several items at once a branch of its own name.
     pub one_site: bool,
     /// The first payee never fails. Otherwise a loop whose error says nothing may look like a search for one that works.
     pub spares_the_first: bool,
@@ -170,7 +172,7 @@ impl Does {
     pub fn blocks(&self) -> Vec<&Block> {
         match self {
             Self::Race(body) | Self::Branch(body) | Self::Child(body) | Self::Undo(body) => vec![body],
-            Self::Each(Each { body, .. }) => vec![body],
+            Self::Each(Each { body, then, .. }) => vec![body, then],
             Self::Try(body, fallback) => vec![body, fallback],
             Self::Join(arms, _) => arms.iter().collect(),
             _ => Vec::new(),
@@ -214,11 +216,22 @@ impl Generator {
         Each {
             payees: self.rng.usize(2..=PAYEES.len()),
             body,
+            then: Vec::new(),
             at_once,
             lanes: if self.one_site && at_once > 1 { Lanes::ByPayee } else { self.pick(&lanes) },
             report: self
                 .pick(&[AtOnce, First, Last, Quoting, Naming, Counting, Plainly][..if self.one_site { 3 } else { 7 }]),
         }
+    }
+
+    /// The first step with arguments in each item names its payee.
+    fn second_loop(&mut self, within: Within) -> Block {
+        let value = self.pick(&[None, None, Some(Does::Uuid), Some(Does::Reference)]);
+        let step = self.pick(&[Step::Pay, Step::Book, Step::Credit]);
+        let call = Does::Call(step, self.pick(&[Arguments::Payee, Arguments::PayeeAndValue]));
+        let mut block: Block = value.into_iter().chain([call]).map(|does| self.numbered(does)).collect();
+        block.extend(self.block(Within { a_loop: true, depth: 3, ..within }, 0..3));
+        block
     }
 
     fn block(&mut self, within: Within, length: std::ops::Range<usize>) -> Block {
@@ -227,6 +240,9 @@ impl Generator {
 
     fn call(&mut self) -> Does {
         use Arguments::*;
+        if self.one_site {
+            return Does::Call(self.pick(&[Step::Pay, Step::Book, Step::Credit]), self.pick(&[Payee, PayeeAndValue]));
+        }
         let step = self.pick(&[Step::Pay, Step::Pay, Step::Pay, Step::Book, Step::Book, Step::Credit, Step::Tick]);
         Does::Call(step, self.pick(&[Payee, Payee, Payee, PayeeAndValue, PayeeAndValue, Value, Amount, Constant]))
     }
@@ -255,7 +271,8 @@ impl Generator {
             13..=15 => Does::Try(self.block(inner, 1..3), self.block(inner, 0..2)),
             16..=19 if !within.a_loop => {
                 let body = self.block(Within { a_loop: true, ..inner }, 1..4);
-                Does::Each(self.each(body))
+                let then = if self.rng.u8(..4) == 0 && !self.one_site { self.second_loop(inner) } else { Vec::new() };
+                Does::Each(Each { then, ..self.each(body) })
             }
             20 => Does::Branch(self.block(inner, 1..3)),
             21 | 22 => Does::Join(vec![self.block(inner, 1..3), self.block(inner, 1..3)], self.rng.bool()),

@@ -120,7 +120,7 @@ fn warnings(step: &Step) -> TokenStream {
         search.visit_type(ty);
         search.0
     };
-    let warning = |at: Span| quote_spanned!(at=> let _ = ::durable::__private::mutable_argument;);
+    let warning = |at: Span| quote_spanned!(at=> let _ = &::durable::__private::mutable_argument;);
     let this = step.function.sig.receiver().and_then(|receiver| match &receiver.kind {
         syn::ReceiverKind::Reference(_, _, mutability) => mutability.map(|mutability| mutability.span),
         syn::ReceiverKind::Typed(_, ty) => search(ty),

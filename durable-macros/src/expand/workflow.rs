@@ -104,6 +104,10 @@ fn definition(workflow: &Workflow, body: &TokenStream) -> TokenStream {
         field("strict", workflow.strict),
         field("strict_arguments", workflow.strict_arguments),
         field("compensates", find(block, "compensate").map(|_| true)),
+        field(
+            "has_hash_order",
+            find(&quote!(#sig #block), "HashMap").or(find(&quote!(#sig #block), "HashSet")).map(|_| true),
+        ),
         field("on_error", workflow.on_error.as_ref().map(on_error).map(some)),
         field("cron", workflow.schedule.as_ref().map(cron).map(some)),
     ];

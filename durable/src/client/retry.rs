@@ -17,7 +17,7 @@ use crate::model::{Fence, Status};
 use crate::registry;
 use crate::replay::graph::{Graph, Node};
 use crate::replay::retry::Decision;
-use crate::replay::{OperationKind, Pin, Reason, StepRef};
+use crate::replay::{Entry, OperationKind, Pin, Reason, StepRef};
 use crate::store::control::{self, Past, Under};
 use crate::workflow::request::{Request, request};
 
@@ -79,10 +79,11 @@ impl Retry {
     /// Takes `value` as the output of `step` (for a `Result`, its `Ok`), and does not run its body.
     ///
     /// It applies to the calls of that step that would run: those that failed the run, and those that it has not
-    /// reached. To replace a result that the retry would keep, pick the call by number, as in `"price#1"`. A value of
-    /// the wrong type pauses the run when it reaches the step.
+    /// reached. To replace a result that the retry would keep, pick the call by number, as in `"price#1"`; the number
+    /// is the one that the history shows now. A value of the wrong type pauses the run when it reaches the step. The pin
+    /// ends at a `continue_as_new`.
     pub fn pin<V: Serialize + ?Sized>(mut self, step: impl Into<StepRef>, value: &V) -> Self {
-        let pin = |value| Pin { repair: true, ..Pin::new(step.into(), value) };
+        let pin = |value| Pin::new(step.into(), value);
         self.orders.pins.push(codec::encode_ref(value).map(pin).map_err(EngineError::invalid));
         self
     }
@@ -92,8 +93,8 @@ impl Retry {
         self.pin(step, &())
     }
 
-    /// Also makes the failed calls that `step` picks again, though their errors count as handled. It takes back an
-    /// earlier pin of `step`.
+    /// Also makes the failed calls that `step` picks again, though their errors count as handled. That includes waits
+    /// which timed out. It takes back an earlier pin of `step`.
     pub fn again(mut self, step: impl Into<StepRef>) -> Self {
         self.orders.again.push(step.into());
         self
@@ -218,6 +219,12 @@ impl Orders {
         self.instruct(core, &mut run, &graph, &mut rewind)?;
         let (again, under) = (rewind.again.clone(), version.map_or(Under::Original, Under::Version));
         let rewound = rewind.apply(&transaction, &mut run, &graph, for_real.then_some(under)).await?;
+        for (child, key) in rewound.children.iter().filter(|_| self.unless_superseded) {
+            if let Some(other) = control::superseded_by(&transaction, *key).await? {
+                tracing::debug!(id, child, "a run is passed over for the sake of its child");
+                return Ok(Retried::SupersededBy(other));
+            }
+        }
         match (for_real, is_instructed) {
             (true, true) => control::resume(&transaction, &run, under).await?,
             (true, false) => control::revive(&transaction, &run, under).await?,
@@ -233,11 +240,13 @@ impl Orders {
     /// Checks the instructions against the run, and adds them to it and to `rewind`.
     fn instruct(&self, core: &Core, run: &mut Past, graph: &Graph, rewind: &mut Rewind) -> Result<(), EngineError> {
         let token = |node: &Node| node.record.first().token;
+        run.directives.enter(run.generation);
         for step in &self.again {
             let pins = run.directives.pins.len();
             run.directives.pins.retain(|pin| pin.step != *step);
+            let is_in_vain = |node: &&Node| node.record.failed() || node.record.result().is_some_and(Entry::is_timeout);
             let failed: Vec<i64> =
-                graph.nodes.iter().filter(|node| node.is(step) && node.record.failed()).map(token).collect();
+                graph.nodes.iter().filter(|node| node.is(step)).filter(is_in_vain).map(token).collect();
             if failed.is_empty() && pins == run.directives.pins.len() {
                 steps::check_recorded(graph, step, |_| true)?;
                 return Err(EngineError::conflict(format!(
@@ -248,7 +257,7 @@ impl Orders {
         }
         let nothing_is_blamed = rewind.again.is_empty() && run.verdict.status == Status::Error;
         for pin in &self.pins {
-            let pin = pin.clone()?;
+            let pin = Pin { repairs: Some(run.generation), ..pin.clone()? };
             core.settings.limits.check_payload(&pin.value, || format!("the pin of \"{}\"", pin.step))?;
             let is_step = |node: &&Node| node.is(&pin.step) && node.record.first().kind == OperationKind::Step;
             // Only a process that has the code can know of a step that the run has not reached.
@@ -259,7 +268,7 @@ impl Orders {
                 pin.step.is_numbered() && node.record.result().is_some() || nothing_is_blamed && node.record.failed()
             };
             rewind.again.extend(graph.nodes.iter().filter(is_step).filter(is_replaced).map(token));
-            run.directives.pins.retain(|old| old.step != pin.step);
+            run.directives.pins.retain(|old| old.step != pin.step || !old.calls.is_empty());
             run.directives.pins.push(pin);
         }
         let state = run.retry.get_or_insert_default();
@@ -271,6 +280,9 @@ impl Orders {
         if self.decisions.iter().any(|decision| decision.candidate == Some(0)) {
             return Err(EngineError::invalid("candidates are numbered from 1"));
         }
+        if !rewind.again.is_empty() || !rewind.reconsidered.is_empty() {
+            state.forget_numbered_decisions();
+        }
         state.decisions.extend(self.decisions.iter().cloned());
         Ok(())
     }
@@ -281,7 +293,7 @@ fn plan(run: &Past, graph: &Graph, again: &HashSet<i64>, rewound: Rewound) -> Pl
         let entry = node.record.first();
         let runs = again.contains(&entry.token) || node.record.result().is_none();
         let is_pinned = entry.kind == OperationKind::Step
-            && run.directives.pin(&entry.branch, &entry.name, node.occurrence).is_some();
+            && run.directives.pin((&entry.branch, &entry.name, node.occurrence), Some(entry.token)).is_some();
         let reason = match node.record.result() {
             _ if !runs => None,
             _ if is_pinned => Some(Reason::Pinned),
@@ -293,5 +305,10 @@ fn plan(run: &Past, graph: &Graph, again: &HashSet<i64>, rewound: Rewound) -> Pl
     };
     let operations = graph.nodes.iter().filter(|node| !node.record.first().kind.opens_branch()).map(planned).collect();
     let pins = run.directives.pins.iter().map(|pin| pin.step.to_string()).collect();
-    Plan { operations, checked_against_code: false, children: rewound.children, pins }
+    Plan {
+        operations,
+        checked_against_code: false,
+        children: rewound.children.into_iter().map(|(id, _)| id).collect(),
+        pins,
+    }
 }

@@ -45,7 +45,8 @@ pub struct RetryReport {
 
 impl Durable {
     /// [Retries](Self::retry) every run that `filter` matches and that has ended without success, whatever the
-    /// filter's page size. It passes over a run, and the children of one, whose work a re-run has done or is at.
+    /// filter's page size. It passes over a run whose work a re-run has done or is at, with its children and with
+    /// a parent that would bring it back. A child that `filter` matches is retried even if its parent has handled its error.
     pub fn retry_all(&self, filter: Filter) -> RetryAll {
         let mut orders = Orders::default();
         orders.unless_superseded = true;

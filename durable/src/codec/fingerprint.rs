@@ -20,11 +20,13 @@ const LONGEST_NAME: usize = 128;
 /// A value that is nested deeper, as a cycle is, counts as unreadable.
 const DEEPEST: usize = 256;
 
+pub(crate) type Hashes = SmallVec<[u64; 4]>;
+
 /// A call's arguments, as far as the engine can read them.
 #[derive(Clone, Debug, Default)]
 pub struct Fingerprint {
-    hash: u64,
-    readable: bool,
+    /// A hash of each readable argument.
+    pub(crate) parts: Hashes,
     opaque: bool,
     pub(crate) words: Words,
 }
@@ -36,6 +38,15 @@ pub(crate) struct Digest(pub i64);
 impl Digest {
     const OPAQUE: i64 = 1;
     const READABLE: i64 = 2;
+
+    fn hash_of(parts: impl Iterator<Item = u64>) -> i64 {
+        (parts.fold(0, mix) << 2) as i64
+    }
+
+    /// Whether its readable arguments are these.
+    pub fn is_of(self, parts: impl Iterator<Item = u64>) -> bool {
+        self.0 & !(Self::READABLE | Self::OPAQUE) == Self::hash_of(parts)
+    }
 
     /// Some argument could not be read, so equal digests do not show equal calls.
     pub fn is_partial(self) -> bool {
@@ -63,7 +74,7 @@ impl Fingerprint {
 
     pub(crate) fn add<T: Serialize + ?Sized>(&mut self, argument: &T) {
         match argument.serialize(&mut Walk { words: &mut self.words, depth: 0 }) {
-            Ok(hash) => (self.hash, self.readable) = (mix(self.hash, hash), true),
+            Ok(hash) => self.parts.push(hash),
             Err(Unreadable) => self.opaque = true,
         }
     }
@@ -74,9 +85,9 @@ impl Fingerprint {
 
     /// `None` for a call without arguments.
     pub(crate) fn digest(&self) -> Option<Digest> {
-        let readable = if self.readable { Digest::READABLE } else { 0 };
+        let readable = if self.parts.is_empty() { 0 } else { Digest::READABLE };
         let opaque = if self.opaque { Digest::OPAQUE } else { 0 };
-        (self.readable || self.opaque).then_some(Digest((self.hash << 2) as i64 | readable | opaque))
+        (readable | opaque != 0).then(|| Digest(Digest::hash_of(self.parts.iter().copied()) | readable | opaque))
     }
 }
 

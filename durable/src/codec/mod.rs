@@ -20,7 +20,7 @@ use serde::de::DeserializeOwned;
 pub use arguments::{ArgumentReader, Arguments};
 pub use error::CodecError;
 pub use fingerprint::Fingerprint;
-pub(crate) use fingerprint::{Digest, Words, mix, word_of_number, words_of};
+pub(crate) use fingerprint::{Digest, Hashes, Words, mix, word_of_number, words_of};
 pub use payload::Payload;
 use payload::{BINCODE, JSON};
 use shape::Shape;

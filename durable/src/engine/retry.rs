@@ -7,12 +7,12 @@ use std::collections::{HashMap, HashSet};
 
 use super::Core;
 use crate::error::EngineError;
-use crate::model::{Cause, Fence, Status};
+use crate::model::{Cause, Fence, Notice, RunKey, Status, WarningKind};
 use crate::replay::graph::Graph;
 use crate::replay::retry::cut::cut;
 use crate::replay::{Entry, OperationKind};
 use crate::store::control::{self, Past, Under};
-use crate::store::{Open, entries};
+use crate::store::{Open, entries, warnings};
 
 /// How far back a run goes. Calls are named by their tokens.
 #[derive(Clone, Debug, Default)]
@@ -33,8 +33,8 @@ pub(crate) struct Rewind {
 pub(crate) struct Rewound {
     /// The `seq` of each entry of the run that is set aside.
     pub set_aside: HashSet<i32>,
-    /// The ids of the descendants that are retried with it.
-    pub children: Vec<String>,
+    /// The descendants that are retried with it.
+    pub children: Vec<(String, RunKey)>,
 }
 
 impl Rewind {
@@ -59,6 +59,10 @@ impl Rewind {
         let mut rewound = Rewound { set_aside, children: Vec::new() };
         while let Some(id) = children.pop() {
             let Some(mut child) = control::lock(transaction, None, &id).await? else { continue };
+            // Somebody has retried it by itself just now.
+            if child.verdict.status == Status::Success || !child.verdict.status.is_finished() && !child.stopping {
+                continue;
+            }
             if !child.verdict.status.is_finished() {
                 return Err(EngineError::conflict(format!(
                     "its child {id:?} is still stopping; retry when it has ended"
@@ -66,6 +70,14 @@ impl Rewind {
             }
             // A child that was undone stays as it ended, and its parent learns that again.
             if has_compensated(&child) {
+                let message = format!(
+                    "the retry has left the child {id:?} as it ended, since its compensations have run; re-run that \
+                     child, or this run"
+                );
+                let notice = Notice::new(WarningKind::NothingToRetry, &id, message);
+                if under.is_some() && !transaction.run(warnings::adding(run.key, &notice)).await?.is_empty() {
+                    tracing::warn!(id = run.id, "{}", notice.message);
+                }
                 continue;
             }
             let graph = Graph::new(child.journal.current.clone());
@@ -75,7 +87,7 @@ impl Rewind {
             if let Some(under) = under {
                 control::revive(transaction, &child, under).await?;
             }
-            rewound.children.push(id);
+            rewound.children.push((id, child.key));
         }
         Ok(rewound)
     }
@@ -89,6 +101,7 @@ impl Rewind {
         for_real: bool,
     ) -> Result<(HashSet<i32>, Vec<String>), EngineError> {
         let last = last_seq(run);
+        run.directives.tie_pins(graph);
         let state = run.retry.get_or_insert_default();
         let mut named: HashMap<&str, bool> = match self.mistake {
             Some(_) => HashMap::new(),
@@ -122,9 +135,7 @@ impl Rewind {
         let mut run =
             control::lock(&transaction, Some(fence), id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
         let graph = Graph::new(run.journal.current.clone());
-        if self.mistake.is_none() {
-            run.retry.get_or_insert_default().forget_numbered_decisions();
-        }
+        run.retry.get_or_insert_default().forget_numbered_decisions();
         self.apply(&transaction, &mut run, &graph, Some(Under::Version(&core.settings.labels.app_version))).await?;
         control::resume(&transaction, &run, Under::Original).await?;
         Ok(transaction.commit().await?)

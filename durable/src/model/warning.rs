@@ -30,8 +30,10 @@ pub enum WarningKind {
     EscapedStep,
     /// A retry ran a call as a new one without being sure.
     CallNotRecognized,
-    /// A retry ended as the run had, since no call's error was seen to have failed it.
+    /// A retry has left errors as they were, and the run has failed again.
     NothingToRetry,
+    /// A retried run has succeeded without a call that had succeeded before.
+    CallNotReached,
     /// A compensation was registered after the run had been stopped.
     NotUndone,
     /// A sort that a later release has stored.

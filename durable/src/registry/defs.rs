@@ -32,6 +32,8 @@ pub struct WorkflowDef {
     pub strict_arguments: bool,
     /// Its body mentions `compensate`.
     pub compensates: bool,
+    /// It mentions `HashMap` or `HashSet`.
+    pub has_hash_order: bool,
     pub on_error: Option<fn(Failure) -> Invocation>,
     pub cron: Option<CronDef>,
 }
@@ -52,6 +54,7 @@ impl WorkflowDef {
         strict: false,
         strict_arguments: false,
         compensates: false,
+        has_hash_order: false,
         on_error: None,
         cron: None,
     };

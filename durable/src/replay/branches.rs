@@ -46,6 +46,8 @@ pub(super) struct Place {
     pub spot: Spot,
     /// How many calls of this name the calling branch has made, this one included.
     pub occurrence: u32,
+    /// The result that it follows is a value, or that of a step without arguments.
+    pub follows_a_value: bool,
     patches: Patches,
 }
 
@@ -66,6 +68,7 @@ struct Branch {
     /// A digest of the last result that reached this branch, and so of the chain that led to it.
     cause: u64,
     cue: Cue,
+    got_a_value: bool,
     tip: Tip,
     /// A sum over the errors and pinned values that have reached this branch, or one that has ended inside it.
     surprises: u64,
@@ -96,7 +99,19 @@ pub(super) struct Branches {
 impl Branch {
     fn new(path: Arc<str>, cause: u64, tip: Tip) -> Self {
         let (cue, names) = (start_cue(cause as i64), HashMap::new());
-        Self { path, positions: 0, after: 0, cause, cue, tip, surprises: 0, patches: None, calls: 0, names }
+        Self {
+            path,
+            positions: 0,
+            after: 0,
+            cause,
+            cue,
+            got_a_value: false,
+            tip,
+            surprises: 0,
+            patches: None,
+            calls: 0,
+            names,
+        }
     }
 }
 
@@ -109,9 +124,13 @@ pub(super) fn start_cue(branch_token: i64) -> Cue {
     mix(branch_token as u64, 1)
 }
 
+pub(super) fn error_cue(token: i64) -> Cue {
+    mix(token as u64, 3)
+}
+
 pub(super) fn result_cue(token: i64, result: &Entry) -> Cue {
     match (result.outcome.state, result.outcome.origin) {
-        (State::Err, _) => mix(token as u64, 3),
+        (State::Err, _) => error_cue(token),
         (_, Origin::Pinned) => mix(token as u64, 4),
         _ => mix(token as u64, 2),
     }
@@ -163,6 +182,7 @@ impl Branches {
         let natural = mix(mix(calls.cause, digest), calls.in_turn.into());
         let token = mix(mix(calls.origin, digest), calls.of_origin.into());
         let (occurrence, after, follows, patches) = (calls.in_all, branch.after, branch.cue, branch.patches.clone());
+        let follows_a_value = branch.got_a_value;
 
         let (opened, path, position) = if opens_branch {
             let path: Arc<str> = child_path(&branch.path, name, occurrence).into();
@@ -173,7 +193,21 @@ impl Branches {
             (None, branch.path.clone(), branch.positions)
         };
         let (natural, token) = (natural as i64, token as i64);
-        Place { caller, opened, path, position, natural, token, after, follows, from, spot, occurrence, patches }
+        Place {
+            caller,
+            opened,
+            path,
+            position,
+            natural,
+            token,
+            after,
+            follows,
+            from,
+            spot,
+            occurrence,
+            follows_a_value,
+            patches,
+        }
     }
 
     /// Gives the call just made at `place` another token.
@@ -211,6 +245,8 @@ impl Branches {
         let branch = &mut self.all[place.caller.0];
         branch.cause = mix(source, 2 + u64::from(failed));
         branch.cue = cue;
+        branch.got_a_value =
+            matches!(result.kind, OperationKind::Value | OperationKind::Step) && result.arguments.is_none();
         self.loops.deliver(&mut branch.tip, place.spot);
         branch.patches.clone_from(&place.patches);
         branch.surprises = branch.surprises.wrapping_add(surprises);

@@ -1,9 +1,11 @@
 //! What an operator asked of one run: reuse, pins and a destination.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::graph::Graph;
 use crate::codec::Payload;
 
 /// Picks steps of a run.
@@ -97,14 +99,23 @@ pub(crate) struct ReuseRules {
 pub(crate) struct Pin {
     pub step: StepRef,
     pub value: Payload,
-    /// An operator gave it to a run that had begun, so a value of the wrong type must not end that run.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub repair: bool,
+    /// The generation of the run to which a retry gave it. It ends with that, and a value of the wrong type must not
+    /// end the run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub repairs: Option<i32>,
+    /// By branch, the token of the call that had its number. A retry numbers the calls anew.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub calls: BTreeMap<String, i64>,
 }
 
 impl Pin {
     pub fn new(step: StepRef, value: Payload) -> Self {
-        Self { step, value, repair: false }
+        Self { step, value, repairs: None, calls: BTreeMap::new() }
+    }
+
+    fn is_for(&self, (branch, name, occurrence): (&str, &str, u32), token: Option<i64>) -> bool {
+        self.calls.values().any(|&call| Some(call) == token)
+            || !self.calls.contains_key(branch) && self.step.matches(branch, name, occurrence)
     }
 }
 
@@ -117,9 +128,24 @@ pub(crate) struct Destination {
 }
 
 impl Directives {
-    /// The last pin given wins.
-    pub fn pin(&self, branch: &str, name: &str, occurrence: u32) -> Option<&Pin> {
-        self.pins.iter().rev().find(|pin| pin.step.matches(branch, name, occurrence))
+    /// The pin of the call with this branch, name and occurrence, and with `token` if that is known. The last one given
+    /// wins.
+    pub fn pin(&self, call: (&str, &str, u32), token: Option<i64>) -> Option<&Pin> {
+        self.pins.iter().rev().find(|pin| pin.is_for(call, token))
+    }
+
+    /// Ties each numbered pin to the calls in `graph` that have its number.
+    pub fn tie_pins(&mut self, graph: &Graph) {
+        for pin in self.pins.iter_mut().filter(|pin| pin.step.is_numbered()) {
+            for call in graph.nodes.iter().filter(|node| node.is(&pin.step)).map(|node| node.record.first()) {
+                pin.calls.entry(call.branch.to_string()).or_insert(call.token);
+            }
+        }
+    }
+
+    /// Drops what a retry has pinned before a `continue_as_new`.
+    pub fn enter(&mut self, generation: i32) {
+        self.pins.retain(|pin| pin.repairs.is_none_or(|given_to| given_to == generation));
     }
 
     pub fn destination_at(&self, branch: &str, name: &str, occurrence: u32) -> Option<&Destination> {

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Site;
 use super::branches::{Cue, PatchPoint};
 use super::journal::Displaced;
+use super::retry::Unless;
 use crate::codec::{Digest, Payload, Words};
 use crate::error::{EngineError, Error};
 use crate::model::Failure;
@@ -194,6 +195,8 @@ pub(crate) struct Detail {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Trace {
     pub(super) follows: Cue,
+    /// Its number among the calls of its name in its branch, some of which may have left no entry.
+    pub(super) nth: u32,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) site: Option<Site>,
     #[serde(default, skip_serializing_if = "Words::is_empty")]
@@ -204,6 +207,9 @@ pub(crate) struct Trace {
     /// The cue that the end of a branch gave.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) gives: Option<Cue>,
+    /// A retry took it for an earlier call on weak evidence.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) unless: Option<Unless>,
 }
 
 impl Entry {
@@ -213,6 +219,17 @@ impl Entry {
 
     pub fn identity(&self) -> i64 {
         self.outcome.detail(|detail| detail.identity).unwrap_or(self.token)
+    }
+
+    /// Whether it is the result of a wait whose time ran out.
+    pub fn is_timeout(&self) -> bool {
+        let answer = self.outcome.payload.as_ref().map(Payload::bytes);
+        self.outcome.state == State::Ok
+            && match self.kind {
+                OperationKind::Receive | OperationKind::Event => answer.is_none(),
+                OperationKind::Condition => matches!(answer, Some(b"false" | b"null")),
+                kind => kind == OperationKind::Sleep,
+            }
     }
 
     /// The path of the branch that called the operation.

@@ -36,7 +36,10 @@ impl Graph {
         let mut calls = HashMap::<(Arc<str>, String), u32>::new();
         let number = |record: Record| {
             let count = calls.entry((record.first().branch.clone(), record.first().name.to_string())).or_default();
-            *count += u32::from(!record.first().kind.opens_branch());
+            let noted = record.entries().iter().find_map(|entry| entry.outcome.detail(|detail| detail.trace.as_ref()));
+            if !record.first().kind.opens_branch() {
+                *count = noted.map_or(*count + 1, |trace| trace.nth);
+            }
             Node { record, occurrence: (*count).max(1) }
         };
         let mut nodes: Vec<Node> = records.into_iter().map(number).collect();

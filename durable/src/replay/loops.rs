@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 use super::Source;
 
 /// A call on its path. The default is the start of the workflow.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct Spot(u32);
 
 /// How two calls stand to each other.
@@ -107,6 +107,16 @@ impl Loops {
     pub fn deliver(&self, tip: &mut Tip, spot: Spot) {
         let companions = std::iter::successors(Some(spot), |&spot| self.node(spot)?.has_companion);
         (tip.spot, tip.batch) = (companions.last().unwrap_or(spot), None);
+    }
+
+    /// The call before `spot` on its path, and its role. The calls that open the items of one loop agree in both.
+    pub fn statement(&self, spot: Spot) -> Option<(Spot, Role)> {
+        self.node(spot).map(|node| (node.parent, node.role))
+    }
+
+    /// Whether it was made together with the call before it.
+    pub fn is_companion(&self, spot: Spot) -> bool {
+        self.node(spot).and_then(|node| self.node(node.parent)).is_some_and(|parent| parent.has_companion == Some(spot))
     }
 
     pub fn opens(&self, spot: Spot) -> bool {

@@ -73,7 +73,10 @@ impl Op {
         }
         let place = journal.slot(self.id).place.clone();
         let destination = journal.directives.destination_at(&place.path, name, place.occurrence);
-        (journal.directives.pin(&place.path, name, place.occurrence).cloned(), destination.map(|to| to.inclusive))
+        (
+            journal.directives.pin((&place.path, name, place.occurrence), Some(place.token)).cloned(),
+            destination.map(|to| to.inclusive),
+        )
     }
 
     /// Says that the caller has chosen the id of the operation's child.
@@ -178,6 +181,9 @@ impl Op {
             });
             let mut entry = offered.await;
             entry.outcome.mark_errors(entry.token);
+            if has_hash_order::<T>() {
+                self.replay.journal().notes_steps_ahead = true;
+            }
             match read(&mut entry.outcome) {
                 Ok(value) => return value,
                 Err(why) => Halt::Diverged(format!("{}, but its result no longer decodes ({why})", recorded(&entry))),
@@ -191,6 +197,11 @@ impl Op {
         poll_fn(|_| self.poll_home()).await;
         self.replay.journal().close_branch(self.id, outcome);
     }
+}
+
+fn has_hash_order<T>() -> bool {
+    let name = std::any::type_name::<T>();
+    name.contains("HashMap<") || name.contains("HashSet<")
 }
 
 impl Drop for Op {

@@ -115,7 +115,8 @@ impl Reuse {
         directives: &Directives,
     ) -> Option<Reason> {
         let old = record.first();
-        let is_pinned = old.kind == OperationKind::Step && directives.pin(path, &old.name, occurrence).is_some();
+        let is_pinned =
+            old.kind == OperationKind::Step && directives.pin((path, &old.name, occurrence), None).is_some();
         if self.rules.failed.contains(&old.token) {
             return Some(if is_pinned { Reason::Pinned } else { Reason::Failed });
         }

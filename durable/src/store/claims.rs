@@ -71,7 +71,10 @@ const QUEUES: &str = "
         where queue = q.name and at > {s}.now() - q.rate_period * interval '1 microsecond') recent on true";
 
 /// Claims are made one at a time across the fleet, which is what makes limits and order exact.
-const CLAIM_LOCK: &str = "select pg_advisory_xact_lock('{s}.queues'::regclass::oid::integer, 0)";
+/// To wait for one's turn is ordinary, so the connection's short limit on that does not apply.
+const CLAIM_LOCK: &str = "
+    select pg_advisory_xact_lock('{s}.queues'::regclass::oid::integer, 0)
+    from (select set_config('lock_timeout', '30s', true) offset 0) patient";
 
 /// What has changed since `horizon`, and which of the `holders` still hold. With `lock`, it first takes the claim
 /// lock, which the line keeps until its next commit.

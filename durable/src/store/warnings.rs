@@ -7,11 +7,16 @@ use crate::model::{Notice, RunKey, Warning, WarningKind};
 
 /// Returns false if the run has that warning already. It needs no fence: a run that has ended can still earn one.
 pub(crate) async fn add(db: &Db, run: RunKey, notice: &Notice) -> StoreResult<bool> {
+    Ok(!db.run(adding(run, notice)).await?.is_empty())
+}
+
+/// Gives a row unless the run has that warning already.
+pub(crate) fn adding(run: RunKey, notice: &Notice) -> Query<'_> {
     const SQL: &str = "
         insert into {s}.warnings (run, kind, subject, message) select key, $2, $3, $4 from {s}.runs where key = $1
         on conflict do nothing returning 1";
-    let kind = serde_json::to_value(notice.kind)?.as_str().unwrap_or_default().to_owned();
-    Ok(!db.run(Query::new(SQL).bind(run.0).bind(kind).bind(&*notice.subject).bind(&*notice.message)).await?.is_empty())
+    let kind = serde_json::json!(notice.kind).as_str().unwrap_or_default().to_owned();
+    Query::new(SQL).bind(run.0).bind(kind).bind(&*notice.subject).bind(&*notice.message)
 }
 
 pub(super) fn of_run(run: RunKey) -> Query<'static> {

@@ -106,6 +106,7 @@ pub(in crate::engine) fn admit(
         journal.mark_as_resumed();
     }
     journal.strict_arguments = settings.strict_arguments || resolved.def.strict_arguments;
+    journal.notes_steps_ahead = journal.strict_arguments || resolved.def.has_hash_order;
     if first && caller.is_none() {
         telemetry::dequeued(&settings, &facts);
     }

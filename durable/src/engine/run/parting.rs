@@ -25,6 +25,7 @@ impl Parting {
         let (cause, output, from_the_body) = match exit {
             Exit::Stopped(Stop::Done(returned)) => match storable(run, returned) {
                 Ok(Encoded { payload, error: None }) => {
+                    warn_of_calls_left_out(run);
                     return Parting::End(Verdict { status: Status::Success, output: payload, cause: None });
                 }
                 Ok(Encoded { payload, error: Some(error) }) => {
@@ -34,7 +35,10 @@ impl Parting {
             },
             Exit::Stopped(Stop::Panicked(error)) => (Cause::new(error), None, true),
             Exit::Stopped(Stop::Halted(Halt::Failed(cause))) => (*cause, None, false),
-            Exit::Stopped(Stop::Halted(Halt::ContinueAsNew(input))) => return Parting::ContinueAsNew(input),
+            Exit::Stopped(Stop::Halted(Halt::ContinueAsNew(input))) => {
+                warn_of_calls_left_out(run);
+                return Parting::ContinueAsNew(input);
+            }
             Exit::Stopped(Stop::Halted(Halt::Mistaken(natural, token))) => {
                 let rewind =
                     Rewind { reconsidered: [token].into(), mistake: Some((natural, token)), ..Rewind::default() };
@@ -68,13 +72,22 @@ fn failing(run: &Run, mut cause: Cause, output: Option<Payload>, from_the_body: 
         let waiting = Waiting::Culprit { candidates: suspects.into_iter().take(100).collect() };
         return Parting::Leave(Leave::Park(Box::new(Park::pause(run.facts.fence, &reason, Some(waiting)))));
     }
-    if was_retried && !bystanders.is_empty() {
-        let message = format!(
-            "the retry has left the errors of {} as handled, since the run's own error does not point to them; to \
-             make one of those calls again, retry it with again(…)",
-            some_of(&bystanders)
-        );
-        run.warn(Notice::new(WarningKind::NothingToRetry, "", message));
+    if was_retried && old.is_empty() {
+        let message = match (
+            &bystanders[..],
+            cause.culprits.as_ref().is_some_and(Vec::is_empty) && cause.step.is_none(),
+        ) {
+            ([], false) => None,
+            ([], true) => {
+                Some("no call's error has failed the retried run, so a further retry will not change it".into())
+            }
+            _ => Some(format!(
+                "the retry has left the errors of {} as they were, since the run's own error does not point to them; \
+                 to make those calls again, retry it with again(…)",
+                some_of(&bystanders)
+            )),
+        };
+        message.into_iter().for_each(|message| run.warn(Notice::new(WarningKind::NothingToRetry, "", message)));
     }
     let unheeded = cause.unheeded.clone();
     let verdict = Verdict { status: Status::Error, output, cause: Some(Box::new(cause)) };
@@ -83,6 +96,19 @@ fn failing(run: &Run, mut cause: Cause, output: Option<Payload>, from_the_body: 
     }
     let rewind = Rewind { again: old.into_iter().collect(), restart_timers: true, unheeded, ..Rewind::default() };
     Parting::Rewind(Box::new(rewind), Some(verdict))
+}
+
+fn warn_of_calls_left_out(run: &Run) {
+    let left_out = run.replay.journal().retrial().map(|retrial| retrial.left_out()).unwrap_or_default();
+    let calls: Vec<String> =
+        left_out.iter().map(|call| format!("{}/{}#{}", call.branch, call.name, call.occurrence)).collect();
+    if !calls.is_empty() {
+        let message = format!(
+            "the retried run has succeeded without {}, which had succeeded before the retry; what they did stands",
+            some_of(&calls)
+        );
+        run.warn(Notice::new(WarningKind::CallNotReached, "", message));
+    }
 }
 
 fn some_of(calls: &[String]) -> String {
@@ -126,7 +152,11 @@ pub(super) fn paused(run: &Run, halt: Halt) -> Parting {
         rig.divergence.send_replace(Some(what.clone()));
     }
     let (why, waiting) = complaint(halt);
-    let reason = format!("workflow {:?} {why}", run.facts.id);
+    let mut reason = format!("workflow {:?} {why}", run.facts.id);
+    let errors = run.replay.journal().blame.old_errors();
+    if matches!(waiting, Some(Waiting::Decision { .. })) && !errors.is_empty() {
+        reason += &format!(". So far it has kept the errors of {}; again(…) makes those calls first", some_of(&errors));
+    }
     tracing::error!("{reason}");
     Parting::Leave(Leave::Park(Box::new(Park::pause(run.facts.fence, &reason, waiting))))
 }

@@ -30,7 +30,7 @@ enum Sequel {
     GaveUp,
     /// It went on as it does after a success.
     WentOn,
-    /// It called something that no success leads to.
+    /// It called something that no success leads to, or called again for the same item.
     DidOtherwise,
 }
 
@@ -40,6 +40,8 @@ struct Text {
     quotes: Option<usize>,
     /// It is nothing but such a quote.
     is_verbatim: bool,
+    /// The errors that later calls have answered, whatever it says.
+    answered: HashSet<usize>,
 }
 
 impl Text {
@@ -51,7 +53,8 @@ impl Text {
 impl Blame {
     pub(super) fn weigh(&self, error: &Error) -> Finding {
         let whole = format!("{error:#}");
-        let mut text = Text { words: words_of(&whole).collect(), quotes: None, is_verbatim: false };
+        let mut text =
+            Text { words: words_of(&whole).collect(), quotes: None, is_verbatim: false, answered: self.answered() };
         let is_named =
             |failed: &Failed| failed.child.as_ref().is_some_and(|id| whole.contains(&format!("workflow {id:?}")));
         let culprits = (0..self.errors.len()).filter(|&n| is_named(&self.errors[n])).collect();
@@ -78,7 +81,8 @@ impl Blame {
         }
         finding.chief = finding.culprits.iter().max().or(finding.suspects.iter().max()).copied();
         if finding.chief.is_none() {
-            let counts = |&n: &usize| self.sites[self.errors[n].site].calls > 1 || self.sequel(n) == Sequel::GaveUp;
+            let counts =
+                |&n: &usize| self.sites[self.errors[n].site].calls > 1 || self.sequel(n, &text) == Sequel::GaveUp;
             let candidates: Vec<usize> = (0..self.errors.len()).filter(counts).collect();
             self.choose(&candidates, &Text { quotes: None, is_verbatim: false, ..text }, &mut finding);
             finding.chief = self.last_word();
@@ -92,7 +96,10 @@ impl Blame {
         self.errors.len().checked_sub(1).filter(|_| self.just_failed)
     }
 
-    fn sequel(&self, error: usize) -> Sequel {
+    fn sequel(&self, error: usize, text: &Text) -> Sequel {
+        if text.answered.contains(&error) {
+            return Sequel::DidOtherwise;
+        }
         let Failed { site, followers, .. } = &self.errors[error];
         let sequel = |follower: &u32| match follower {
             _ if *follower as usize == *site => Sequel::GaveUp,
@@ -125,8 +132,8 @@ impl Blame {
     }
 
     fn likeliest(&self, candidates: &[usize], text: &Text) -> Vec<usize> {
-        let Some(sequel) = candidates.iter().map(|&n| self.sequel(n)).min() else { return Vec::new() };
-        let mut errors: Vec<usize> = candidates.iter().copied().filter(|&n| self.sequel(n) == sequel).collect();
+        let Some(sequel) = candidates.iter().map(|&n| self.sequel(n, text)).min() else { return Vec::new() };
+        let mut errors: Vec<usize> = candidates.iter().copied().filter(|&n| self.sequel(n, text) == sequel).collect();
         let sites: BTreeSet<usize> = errors.iter().map(|&n| self.errors[n].site).collect();
         let names: HashSet<u32> = errors.iter().filter_map(|&n| self.name_in(n, text)).collect();
         let are_in_loops = sites.iter().all(|&site| self.sites[site].calls > 1);
@@ -135,11 +142,25 @@ impl Blame {
             text.counts(errors.len()) || names.len() == errors.len() && !(is_unclear && sites.len() > 1);
         // An arm's error may have failed its item, whatever the other arms went on to.
         let is_rival = |&n: &usize| self.errors[n].is_an_arm && !sites.contains(&self.errors[n].site);
-        if candidates.iter().any(is_rival) {
+        // That a later call has answered an error is no reason to blame another statement.
+        let is_passed_over = |n: &usize| text.answered.contains(n) && !sites.contains(&self.errors[*n].site);
+        let has_last_word = self.last_word().is_some_and(|last| errors.contains(&last));
+        if candidates.iter().any(is_rival) || !has_last_word && candidates.iter().any(is_passed_over) {
             return Vec::new();
         }
-        if is_accounted_for && (sequel == Sequel::GaveUp || sites.len() == 1 && are_in_loops) {
+        // Those of one site may add up to the count just as well.
+        let left_out = candidates.iter().filter(|&&n| sites.contains(&self.errors[n].site)).count() - errors.len();
+        let is_sure = sequel == Sequel::GaveUp && (sites.len() == 1 || left_out == 0);
+        // What was done in place of an error may have failed too.
+        let later = self.errors.iter().skip(errors[0]);
+        if sequel == Sequel::DidOtherwise && text.quotes.is_none() && later.count() > errors.len() {
+            return Vec::new();
+        }
+        if is_accounted_for && (is_sure || sites.len() == 1 && are_in_loops) {
             return errors;
+        }
+        if is_unclear && candidates.len() > errors.len() {
+            return Vec::new();
         }
         let Some(&first) = sites.first().filter(|_| !is_unclear || sites.len() == 1) else { return Vec::new() };
         let last_word = self.last_word().filter(|last| errors.contains(last));

@@ -3,9 +3,11 @@
 //! Usually the run's error *is* a call's error, which remembers its call. Otherwise [`evidence`] goes by the error's
 //! text, and by what the workflow did after each failed call, which is what this file keeps track of.
 
+mod answers;
 mod evidence;
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use smallvec::SmallVec;
 
@@ -28,6 +30,10 @@ type Sites = SmallVec<[u32; 4]>;
 #[derive(Default)]
 pub(crate) struct Blame {
     errors: Vec<Failed>,
+    /// Those since the first error, and the last of each site before it.
+    successes: Vec<Success>,
+    /// The last result delivered, if it was that of a wait whose time ran out.
+    timeout: Option<Box<Timeout>>,
     /// In the order of their first calls.
     sites: Vec<CallSite>,
     /// By branch, the effect that its latest result comes of.
@@ -68,8 +74,29 @@ pub(super) struct Lead {
     follows: Option<Ended>,
 }
 
+impl Lead {
+    fn error(self) -> Option<usize> {
+        Some(self.follows?.error? as usize)
+    }
+}
+
+struct Success {
+    site: usize,
+    words: Words,
+    errors_before: usize,
+    /// The error that it was called after.
+    follows: Option<usize>,
+}
+
+struct Timeout {
+    label: String,
+    token: i64,
+    old: bool,
+}
+
 struct Failed {
     site: usize,
+    follows: Option<usize>,
     label: String,
     token: i64,
     seq: i32,
@@ -92,7 +119,7 @@ pub(crate) struct Blamed {
     pub old: Vec<i64>,
     /// Old errors that may or may not have failed the run, if nothing surely did.
     pub suspects: Vec<String>,
-    /// Old errors that nothing points to.
+    /// Old errors that the workflow has not failed through, or not yet.
     pub bystanders: Vec<String>,
 }
 
@@ -105,6 +132,21 @@ fn include(sites: &mut Sites, site: u32) {
 impl Blame {
     pub(super) fn has_seen_an_error(&self) -> bool {
         !self.errors.is_empty()
+    }
+
+    /// The words of the latest success of the step `name`.
+    pub(super) fn words_of_last(&self, name: &str) -> &[u32] {
+        self.sites
+            .iter()
+            .rev()
+            .filter(|site| site.name == name)
+            .find_map(|site| site.succeeded.as_deref())
+            .unwrap_or_default()
+    }
+
+    /// The calls that have kept their errors from before a retry.
+    pub fn old_errors(&self) -> Vec<String> {
+        self.errors.iter().filter(|failed| failed.old).map(|failed| failed.label.clone()).collect()
     }
 
     fn latest(&mut self, branch: BranchId) -> &mut Option<Ended> {
@@ -164,6 +206,10 @@ impl Blame {
                 // One that was called beside the failed ones, and not after them, is no answer to them.
                 let seen = self.errors.partition_point(|failed| failed.seq <= slot.place.after);
                 self.unanswered_from = self.unanswered_from.max(seen);
+                if !self.errors.is_empty() {
+                    let (words, errors_before, follows) = (slot.words.clone(), self.errors.len(), slot.lead.error());
+                    self.successes.push(Success { site: index as usize, words, errors_before, follows });
+                }
                 let site = &mut self.sites[index as usize];
                 site.goes_on |= site.succeeded.replace(slot.words.clone()).is_some();
                 Some(Ended { site: index, error: None, is_over: false })
@@ -174,6 +220,9 @@ impl Blame {
         *self.latest(slot.place.caller) = ended;
         if slot.place.opened.is_none() {
             self.just_failed = result.outcome.state == State::Err;
+            let ran_out = result.is_timeout() && (slot.kind != OperationKind::Sleep || is_an_arm);
+            self.timeout = ran_out
+                .then(|| Box::new(Timeout { label: slot.place.label(&slot.name), token: slot.place.token, old }));
         }
     }
 
@@ -181,8 +230,13 @@ impl Blame {
         if let Some(long_ago) = self.errors.len().checked_sub(TRACED) {
             self.errors[long_ago].error.forget_backtrace();
         }
+        for (site, known) in self.sites.iter().enumerate().filter(|_| self.errors.is_empty()) {
+            let success = |words| Success { site, words, errors_before: 0, follows: None };
+            self.successes.extend(known.succeeded.clone().map(success));
+        }
         self.errors.push(Failed {
             site,
+            follows: slot.lead.error(),
             label: slot.place.label(&slot.name),
             token: slot.place.token,
             seq: result.seq,
@@ -215,20 +269,24 @@ impl Blame {
             let error = cause.error.with_backtrace_of(&failed.error);
             cause = Cause { error, ..cause }.at_step(&self.sites[failed.site].name, failed.token, failed.attempts);
         }
-        cause.culprits = Some(culprits.iter().map(|&n| self.errors[n].token).collect());
-        let old = |picked: &[usize]| -> Vec<&Failed> {
-            picked.iter().map(|&n| &self.errors[n]).filter(|failed| failed.old).collect()
-        };
-        let labels = |picked: &[usize]| match culprits.is_empty() {
-            true => old(picked).iter().map(|failed| failed.label.clone()).collect(),
-            false => Vec::new(),
-        };
+        let (timeout, old) = (self.timeout.as_deref(), |n: &usize| self.errors[*n].old);
+        let label = |n: usize| self.errors[n].label.clone();
+        let mut blamed: Vec<(i64, bool)> = culprits.iter().map(|&n| (self.errors[n].token, old(&n))).collect();
+        if blamed.is_empty() && suspects.is_empty() {
+            blamed.extend(timeout.map(|timeout| (timeout.token, timeout.old)));
+        }
+        // A new error may be all that has failed it this time.
+        let is_open = blamed.is_empty() && !suspects.is_empty() && suspects.iter().all(old);
+        let suspected = suspects.iter().copied().map(label).chain(timeout.map(|timeout| timeout.label.clone()));
+        // A loop that returns one error of several says nothing of the others.
+        let sites: HashSet<usize> = culprits.iter().map(|&n| self.errors[n].site).collect();
+        let is_behind = |n: &usize| sites.contains(&self.errors[*n].site);
+        let is_bystander = |n: &usize| old(n) && (culprits.is_empty() && suspects.is_empty() || is_behind(n));
+        cause.culprits = Some(blamed.iter().map(|(token, _)| *token).collect());
         Blamed {
-            old: old(&culprits).iter().map(|failed| failed.token).collect(),
-            // A new error may be all that has failed it this time.
-            suspects: if old(&suspects).len() == suspects.len() { labels(&suspects) } else { Vec::new() },
-
-            bystanders: if suspects.is_empty() { labels(&Vec::from_iter(0..self.errors.len())) } else { Vec::new() },
+            old: blamed.iter().filter(|(_, old)| *old).map(|(token, _)| *token).collect(),
+            suspects: suspected.filter(|_| is_open).collect(),
+            bystanders: (0..self.errors.len()).filter(is_bystander).map(label).collect(),
             cause,
         }
     }

@@ -41,8 +41,9 @@ impl Journal {
                 call: &call,
                 loops: &self.branches.loops,
                 recorded: first.map(Entry::identity),
+                unless: first.and_then(|first| first.outcome.detail(|detail| detail.trace.as_ref()?.unless)),
                 undoing: matches!(self.part, Part::Undo(..)),
-                pinned: self.directives.pin(&place.path, &call.name, place.occurrence).is_some(),
+                pinned: self.directives.pin((&place.path, &call.name, place.occurrence), None).is_some(),
                 own_receiver: call.opaque_receiver.is_some_and(|address| self.variables.contains(&address)),
             };
             let answer = retrial.recognize(op, &question);
@@ -63,7 +64,12 @@ impl Journal {
         let arguments = call.arguments.digest();
         // A sleep ends when its first call said, whatever a replay asks for.
         if call.kind != OperationKind::Sleep && call.effect != Effect::Overwrite {
-            self.compare(&place, &call.name, old_arguments, arguments);
+            self.compare(&place, &call.name, old_arguments, &call.arguments);
+        }
+        if self.notes_steps_ahead && call.kind == OperationKind::Step && arguments.is_some_and(Digest::has_readable) {
+            contested |= record.is_none() && self.halt.is_none();
+            let interrupted = record.as_ref().filter(|record| record.result().is_none() && old_arguments != arguments);
+            interrupted.into_iter().for_each(|record| self.keep_key_from(&place, &call, record.first()));
         }
 
         let (notes, result) = record.map(Record::split).unwrap_or_default();
@@ -86,6 +92,7 @@ impl Journal {
             unwritten: 0,
             waker: None,
             awaited: false,
+            in_doubt: matches!(self.halt, Some(Halt::InDoubt(_) | Halt::Mistaken(..))),
         });
         slot.lead = self.blame.call(&slot, self.branches.loops.opens(slot.place.spot));
         let is_new = slot.kept.is_none();
@@ -107,9 +114,24 @@ impl Journal {
         same
     }
 
-    fn compare(&mut self, place: &Place, name: &str, recorded: Option<Digest>, now: Option<Digest>) {
+    /// The call would run under the key of the one that `note` is of, which had other arguments.
+    fn keep_key_from(&mut self, place: &Place, call: &Calling, note: &Entry) {
+        let Some(old) = note.outcome.detail(|detail| Some(&detail.trace.as_ref()?.words)) else { return };
+        let of_any_item = self.blame.words_of_last(&call.name);
+        if !call.arguments.words.iter().any(|word| old.contains(word) && !of_any_item.contains(word)) {
+            self.stop(Halt::Stuck(format!(
+                "was interrupted in the call {:?}, and now makes it with other arguments, so calls may have swapped \
+                 places, as they do in a loop over a HashMap; restore their order and resume it, or give them a fixed \
+                 order and retry it with by_arguments({:?})",
+                place.label(&call.name),
+                call.name
+            )));
+        }
+    }
+
+    fn compare(&mut self, place: &Place, name: &str, recorded: Option<Digest>, now: &Fingerprint) {
         let replaying = !self.recorded.is_empty() || self.reuse.is_some();
-        if recorded == now || recorded.is_none() && !replaying && self.drift.is_none() {
+        if recorded == now.digest() || recorded.is_none() && !replaying && self.drift.is_none() {
             return;
         }
         match self.drift.get_or_insert_default().compare((place, name), recorded, now, replaying) {
@@ -148,8 +170,8 @@ impl Journal {
                 self.stop(Halt::InDoubt(Box::new(doubt)));
             }
             old => {
-                let digest = |id: &str| Fingerprint::of(&("id", id)).digest();
-                self.compare(&place, &name, old.as_deref().and_then(digest), digest(id));
+                let argument = |id: &str| Fingerprint::of(&("id", id));
+                self.compare(&place, &name, old.and_then(|old| argument(&old).digest()), &argument(id));
             }
         }
     }

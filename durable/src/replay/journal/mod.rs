@@ -67,6 +67,8 @@ pub(super) struct Slot {
     pub waker: Option<Waker>,
     /// The operation has asked for its result, so `waker` leads to whoever would take it.
     awaited: bool,
+    /// It is not known which call it is, so it must leave no entry.
+    in_doubt: bool,
 }
 
 /// How far an operation has got in this execution of the workflow.
@@ -118,6 +120,8 @@ pub(crate) struct Journal {
     drift: Option<Box<Drift>>,
     /// Any difference in a call's arguments pauses the run.
     pub strict_arguments: bool,
+    /// A step's arguments are committed before it starts, so that no other call can take its key after a crash.
+    pub notes_steps_ahead: bool,
     /// The addresses of the workflow's own future, and so of its variables.
     pub variables: Range<usize>,
     /// Effects that had begun, and whose results the workflow never took.
@@ -141,7 +145,8 @@ pub(crate) struct Journal {
 
 impl Journal {
     /// `entries` are in commit order. They are the run's own, or the old ones if `directives` ask for reuse.
-    pub fn new(entries: Vec<Entry>, directives: Directives, generation: i32, max_calls: u32) -> Self {
+    pub fn new(entries: Vec<Entry>, mut directives: Directives, generation: i32, max_calls: u32) -> Self {
+        directives.enter(generation);
         let own = directives.reuse.is_none();
         let markers = entries.iter().filter(|entry| own && entry.kind == OperationKind::Patch);
         let mut journal = Self {
@@ -168,6 +173,7 @@ impl Journal {
             blame: Blame::default(),
             drift: None,
             strict_arguments: false,
+            notes_steps_ahead: false,
             variables: 0..0,
             abandoned: Vec::new(),
             unheeded: Vec::new(),

@@ -56,6 +56,9 @@ impl Journal {
 
     pub(in crate::replay) fn submit(&mut self, op: OpId, outcome: Outcome, alone: bool) {
         let slot = self.slot(op);
+        if slot.in_doubt {
+            return;
+        }
         slot.unwritten += 1;
         match outcome.state {
             State::Ok => slot.progress = Progress::Succeeded,
@@ -72,12 +75,16 @@ impl Journal {
         let Place { position, natural, token, after, follows, .. } = slot.place;
         let identity = Some(slot.identity).filter(|&identity| identity != token);
         let natural = Some(natural).filter(|&natural| natural != token);
-        let traced = self.retrial.is_some() || self.blame.has_seen_an_error() || outcome.state == State::Err;
+        let is_ahead = outcome.state == State::Begun && slot.kind == OperationKind::Step;
+        let traced =
+            self.retrial.is_some() || self.blame.has_seen_an_error() || outcome.state == State::Err || is_ahead;
         let trace = traced.then(|| Trace {
             follows,
+            nth: slot.place.occurrence,
             site: slot.source.map(Site::of),
             words: slot.words.clone(),
             opens: self.branches.loops.opens(slot.place.spot),
+            unless: slot.standing.and_then(|standing| standing.unless),
             gives: self.branches.closing_cue(&slot.place).filter(|_| outcome.state.is_result()),
         });
         if trace.is_some() || natural.or(identity).is_some() || outcome.detail.is_some() {
@@ -136,7 +143,8 @@ impl Journal {
     }
 
     fn deliver(&mut self, op: OpId, entry: &Entry) {
-        let is_an_arm = entry.outcome.state == State::Err && self.has_open_companion(op);
+        let is_an_arm =
+            (entry.outcome.state == State::Err || entry.kind == OperationKind::Sleep) && self.has_open_companion(op);
         let slot = self.slots.get_mut(&op).expect("a slot lives as long as its operation");
         (slot.progress, slot.waker) = (Progress::Delivered, None);
         let cue = self.branches.deliver(&slot.place, entry);

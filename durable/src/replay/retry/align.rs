@@ -3,17 +3,20 @@
 //! It sees the calls that are replayed from the journal too, so after a crash it comes to stand where it stood.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::bearings::{Bearing, Bearings};
 use super::gap::LooseEnd;
+use super::guess::{Guess, Unless};
 use super::judge::{Judge, Verdict};
 use super::past::{Arguments, Call, Id, Past};
 use super::state::Turn;
 use super::{Doubt, RetryState};
 use crate::codec::{Digest, mix};
-use crate::model::{AbandonedStep, Notice, WarningKind};
-use crate::replay::branches::{Cue, Place, start_cue};
+use crate::model::{Notice, WarningKind};
+use crate::replay::branches::{Cue, Place, name_digest, start_cue};
 use crate::replay::journal::Slot;
 use crate::replay::loops::{Items, Loops, Spot};
 use crate::replay::{BranchId, Calling, Effect, Entry, Halt, OperationKind, Origin, Site, State};
@@ -27,6 +30,8 @@ pub(in crate::replay) struct Question<'a> {
     pub loops: &'a Loops,
     /// Its token, if it is in the journal.
     pub recorded: Option<i64>,
+    /// Likewise, if it was a guess.
+    pub unless: Option<Unless>,
     pub undoing: bool,
     pub pinned: bool,
     /// Its unreadable `self` is one of the workflow's variables.
@@ -55,22 +60,8 @@ pub(in crate::replay) struct Standing {
     pub(super) has_followers: bool,
     /// The `seq` that its kept result had.
     kept_from: Option<i32>,
-}
-
-/// A call that was taken for a set-aside one on weak evidence, until the next effects bear that out.
-#[derive(Clone, Copy)]
-struct Guess {
-    natural: i64,
-    spot: Spot,
-    id: Id,
-    /// Only a further call like it would show it wrong. Otherwise any new effect does.
-    in_a_series: bool,
-}
-
-impl Guess {
-    fn bears_on(&self, place: &Place, loops: &Loops) -> bool {
-        loops.items(self.spot, place.spot) != Items::Concurrent
-    }
+    /// It is a guess.
+    pub unless: Option<Unless>,
 }
 
 /// Where one branch stands.
@@ -108,6 +99,12 @@ pub(in crate::replay) struct Aligner {
     /// The words that are peculiar to calls whose results have changed.
     pub(super) mended_words: HashSet<u32>,
     pub(super) has_seen_own_receiver: bool,
+    pub(super) bearings: Bearings,
+    /// The anchors that were recognized since a change, each with its natural token and the anchor before it. If a later
+    /// item opens with the same arguments, they did not say which item it was.
+    anchors: HashMap<Id, (i64, Spot)>,
+    /// By path and name, where a branch has made a call that it had not. Its name may not say which item it is for.
+    pub(super) strayed: HashSet<(Arc<str>, u64)>,
 }
 
 impl Aligner {
@@ -128,6 +125,9 @@ impl Aligner {
             newest_seen: 0,
             mended_words: HashSet::new(),
             has_seen_own_receiver: false,
+            bearings: Bearings::default(),
+            anchors: HashMap::new(),
+            strayed: HashSet::new(),
         };
         let unclaimed = aligner.past.calls.iter().filter(|call| !call.claimed);
         let void = unclaimed.filter_map(|call| call.latest.as_ref()).filter(|entry| aligner.state.is_void(entry));
@@ -152,25 +152,6 @@ impl Aligner {
         unclaimed.filter_map(|call| self.result_to_keep(call)?.outcome.message()).collect()
     }
 
-    /// The set-aside successes of steps and children that this execution has not come to.
-    pub fn unreached(&self) -> Vec<AbandonedStep> {
-        let mut occurrences = HashMap::<(&str, &str), HashSet<i32>>::new();
-        for entry in self.past.calls.iter().filter_map(|call| call.latest.as_deref()) {
-            occurrences.entry((&entry.branch, &entry.name)).or_default().insert(entry.position);
-        }
-        let abandoned = |entry: &Entry| AbandonedStep {
-            branch: entry.branch.to_string(),
-            name: entry.name.to_string(),
-            occurrence: occurrences[&(&*entry.branch, &*entry.name)].iter().filter(|&&at| at <= entry.position).count()
-                as u32,
-            succeeded: true,
-        };
-        let unclaimed = self.past.calls.iter().filter(|call| !call.claimed);
-        let acted = unclaimed.filter(|call| matches!(call.kind, OperationKind::Step | OperationKind::Child));
-        let kept = acted.filter_map(|call| self.result_to_keep(call)).filter(|entry| entry.outcome.state == State::Ok);
-        kept.take(AbandonedStep::MOST).map(abandoned).collect()
-    }
-
     /// The set-aside result that `call` gets back if it is made again.
     pub(super) fn result_to_keep<'a>(&self, call: &'a Call) -> Option<&'a Entry> {
         let entry = call.latest.as_deref().filter(|entry| entry.outcome.state.is_result())?;
@@ -184,10 +165,13 @@ impl Aligner {
         let Question { place, call, .. } = *question;
         let mut trail = self.trails.remove(&place.caller).unwrap_or_default();
         trail.cue = place.follows;
+        let bearing = self.bearings.take(question, &self.past);
         let (verdict, halt) = match question.recorded {
-            Some(token) => (self.past.by_token.get(&token).map_or(Verdict::New, |&id| Verdict::Same(id)), None),
+            Some(token) => {
+                (self.past.by_token.get(&token).map_or(Verdict::New, |&id| Verdict::of(id, question.unless)), None)
+            }
             None if question.undoing => (Verdict::New, None),
-            None => self.settle(question, &trail, Judge::new(self, question, &trail).verdict()),
+            None => self.settle(question, (&trail, bearing), Judge::new(self, question, &trail, bearing).verdict()),
         };
         let known = verdict.call();
         let id = known.unwrap_or_else(|| self.add(question));
@@ -195,7 +179,8 @@ impl Aligner {
         // An old site from another build would make two places look like one.
         self.past.calls[id].site = call.source.map(Site::of).or(self.past.calls[id].site);
         self.has_seen_own_receiver |= question.own_receiver;
-        self.move_on(&mut trail, question, &verdict, id);
+        self.move_on(&mut trail, question, (&verdict, bearing), id);
+        self.note_bearing(question, bearing, id);
 
         let old = &self.past.calls[id];
         let kept = self.result_to_keep(old).filter(|_| question.recorded.is_none() && call.effect != Effect::Overwrite);
@@ -207,6 +192,7 @@ impl Aligner {
             has_followers: goes_again.is_some()
                 && old.gives.iter().any(|&cue| self.past.unclaimed_followers(cue).next().is_some()),
             kept_from: kept.map(|entry| entry.seq),
+            unless: verdict.unless(),
         };
         if let Some(opened) = place.opened {
             let inner = self.trail_inside(&trail, place, known.is_some(), old.token);
@@ -239,41 +225,43 @@ impl Aligner {
     }
 
     /// Applies the operator's decisions, and checks the guesses that led here.
-    fn settle(&self, question: &Question, trail: &Trail, verdict: Verdict) -> (Verdict, Option<Halt>) {
+    fn settle(
+        &self,
+        question: &Question,
+        (trail, bearing): (&Trail, Bearing),
+        verdict: Verdict,
+    ) -> (Verdict, Option<Halt>) {
         let Question { place, call, .. } = *question;
         let decision = self.state.decision(place, &call.name).filter(|_| !call.kind.opens_branch());
         let verdict = match (verdict, decision) {
             (Verdict::Doubt(candidates, why), Some(decision)) => match decision.candidate {
-                None => return (Verdict::New, None),
+                None => Verdict::New,
                 Some(nth) => match candidates.get((nth as usize).wrapping_sub(1)) {
-                    Some(&id) => return (Verdict::Same(id), None),
+                    Some(&id) => {
+                        let wrong = self.belied(&trail.guesses, question, id);
+                        let mistaken = |guess: &Guess| Halt::Mistaken(guess.natural, self.past.calls[guess.id].token);
+                        return (Verdict::Same(id), wrong.map(mistaken));
+                    }
                     None => Verdict::Doubt(candidates, why),
                 },
             },
-            (_, Some(decision)) if decision.candidate.is_none() && decision.step.is_numbered() => {
-                return (Verdict::New, None);
-            }
+            (_, Some(decision)) if decision.candidate.is_none() && decision.step.is_numbered() => Verdict::New,
             (Verdict::Doubt(..), None) if question.pinned => return (Verdict::New, None),
             (verdict, _) => verdict,
         };
-        let in_doubt = matches!(verdict, Verdict::Doubt(..));
-        let about_a_mended_item = call.arguments.words.iter().any(|word| self.mended_words.contains(word));
-        let refutes = |guess: &&Guess| {
-            let guessed = &self.past.calls[guess.id];
-            match guess.in_a_series {
-                _ if !guess.bears_on(place, question.loops) => false,
-                false if guessed.kind.acts() || question.loops.fans_out(guess.spot) => true,
-                true => guessed.name == call.name && Site::same(guessed.site, call.source.map(Site::of)) != Some(false),
-                false => !in_doubt || about_a_mended_item,
-            }
+        let arguments = call.arguments.digest().map_or(Arguments::None, Arguments::Digest);
+        let twin = self.past.with_arguments(call.kind, &call.name, arguments).first();
+        let mistake = || match twin.and_then(|twin| self.anchors.get_key_value(twin)) {
+            Some((&twin, &(natural, anchor))) if bearing.is_adrift && anchor == bearing.anchor => Some((natural, twin)),
+            _ => self.refuted(&trail.guesses, question, (&verdict, bearing)).map(|guess| (guess.natural, guess.id)),
         };
-        let unexpected = verdict.call().is_none() && self.past.unclaimed_followers(place.follows).next().is_some();
-        if let Some(guess) = trail.guesses.iter().find(refutes).filter(|_| unexpected) {
-            return (Verdict::New, Some(Halt::Mistaken(guess.natural, self.past.calls[guess.id].token)));
+        if let Some((natural, id)) = verdict.call().is_none().then(mistake).flatten() {
+            return (Verdict::New, Some(Halt::Mistaken(natural, self.past.calls[id].token)));
         }
         match verdict {
             Verdict::Doubt(candidates, why) => {
-                let candidates = candidates.iter().take(10).map(|&id| self.past.calls[id].describe()).collect();
+                let candidates =
+                    candidates.iter().take(10).map(|&id| self.past.calls[id].describe(arguments)).collect();
                 (Verdict::New, Some(Halt::InDoubt(Box::new(Doubt { step: place.label(&call.name), why, candidates }))))
             }
             verdict => (verdict, None),
@@ -300,7 +288,8 @@ impl Aligner {
     }
 
     /// Updates `trail` for a call that has got `verdict`.
-    fn move_on(&self, trail: &mut Trail, Question { place, call, loops, .. }: &Question, verdict: &Verdict, id: Id) {
+    fn move_on(&self, trail: &mut Trail, question: &Question, (verdict, bearing): (&Verdict, Bearing), id: Id) {
+        let Question { place, call, loops, .. } = *question;
         let made = &self.past.calls[id];
         trail.open += 1;
         if call.effect == Effect::Once {
@@ -308,11 +297,11 @@ impl Aligner {
             let confirms = call.arguments.digest().is_some_and(Digest::has_readable) && is_telling();
             trail.guesses.retain(|guess| !confirms || !guess.bears_on(place, loops));
         }
-        let guess = |in_a_series| Guess { natural: place.natural, spot: place.spot, id, in_a_series };
+        let guess = |unless| Guess { natural: place.natural, spot: place.spot, bearing, id, unless };
         match *verdict {
-            Verdict::Guess(_) => trail.guesses.push(guess(false)),
+            Verdict::Guess(_) => trail.guesses.push(guess(Unless::NewEffect)),
             Verdict::InSeries(_) if !trail.guesses.iter().any(|guess| self.past.calls[guess.id].has_role_of(made)) => {
-                trail.guesses.push(guess(true));
+                trail.guesses.push(guess(Unless::AnotherItem));
             }
             _ => {}
         }
@@ -324,6 +313,28 @@ impl Aligner {
                     (end.spot, end.carried) = (place.spot, true);
                 }
             }
+        }
+    }
+
+    fn note_bearing(&mut self, Question { place, call, .. }: &Question, bearing: Bearing, id: Id) {
+        let (made, digest) = (&self.past.calls[id], call.arguments.digest());
+        let is_alone = self.past.with_arguments(call.kind, &call.name, made.arguments).len() == 1;
+        let is_anchor = match call.kind {
+            OperationKind::Branch => is_alone && !self.past.may_be_an_index(&call.name),
+            OperationKind::Sleep => false,
+            _ => is_alone && digest.is_some_and(Digest::has_readable),
+        };
+        let is_decided = self.state.decision(place, &call.name).is_some();
+        self.bearings.note(place.spot, id, bearing, is_anchor || is_decided);
+        let was_asked_about = self.state.mistakes.contains(&(place.natural, made.token));
+        if !call.kind.acts() || !self.bearings.has_seen_a_change {
+            return;
+        }
+        if is_anchor && made.latest.is_some() && !is_decided && !was_asked_about {
+            self.anchors.insert(id, (place.natural, bearing.anchor));
+        }
+        if !place.path.is_empty() && made.latest.as_ref().is_none_or(|old| old.branch != place.path) {
+            self.strayed.insert((place.path.clone(), name_digest(&call.name)));
         }
     }
 
@@ -363,6 +374,7 @@ impl Aligner {
         let trail = self.trails.entry(slot.place.caller).or_default();
         trail.has_changed = others.clone().next().is_some();
         if trail.has_changed {
+            self.bearings.has_seen_a_change = true;
             self.mended_words.extend(self.past.own_words(standing.id));
         }
         trail.loose_ends.push(LooseEnd::new(trail.cue, trail.spot));
@@ -381,7 +393,9 @@ impl Aligner {
             trail.guesses.retain(|guess| guess.id != standing.id);
         }
         // Whatever follows a changed result shows nothing about what led to it.
-        if trail.has_changed {
+        let before = self.past.calls[standing.id].latest.as_ref().filter(|_| !slot.kind.opens_branch());
+        let is_as_before = before.is_some_and(|before| before.outcome.ended_at == result.outcome.ended_at);
+        if trail.has_changed && !is_as_before {
             trail.guesses.retain(|guess| !guess.bears_on(&slot.place, loops));
         }
         !self.by_format_1 && result.seq <= self.state.since

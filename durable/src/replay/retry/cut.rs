@@ -13,8 +13,9 @@ pub(crate) fn cut<'a>(journal: &'a [Entry], again: &HashSet<i64>, restart_timers
     let entries = || journal.iter().filter(|entry| entry.kind != OperationKind::Patch);
     let ends: HashMap<i64, i32> =
         entries().filter(|entry| entry.outcome.state.is_result()).map(|entry| (entry.token, entry.seq)).collect();
+    let is_last_word = |entry: &Entry| entry.outcome.state.is_result() || !ends.contains_key(&entry.token);
     let marks_the_cut =
-        |entry: &&Entry| again.contains(&entry.token) && (entry.outcome.state.is_result() || entry.kind.opens_branch());
+        |entry: &&Entry| again.contains(&entry.token) && (is_last_word(entry) || entry.kind.opens_branch());
     let from = entries().filter(marks_the_cut).map(|entry| entry.seq).min().unwrap_or(i32::MAX);
     let is_cut = |entry: &&Entry| {
         let has_timer = || entry.outcome.detail(|detail| detail.until).is_some();

@@ -5,18 +5,22 @@
 //! [`cut`] decides what is set aside, [`Aligner`] which call is which, and [`Retrial`] in what order they go on.
 
 mod align;
+mod bearings;
 pub(crate) mod cut;
 mod format_1;
 mod gap;
+mod guess;
 mod judge;
 mod past;
 mod state;
+mod unreached;
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 pub(super) use self::align::{Aligner, Answer, Question, Standing};
+pub(super) use self::guess::Unless;
 use self::state::Turn;
 pub(crate) use self::state::{Decision, RetryState};
 use super::journal::Slot;
@@ -108,6 +112,11 @@ impl Retrial {
     /// The inbox numbers of messages that set-aside receives have consumed, and no other receive may have.
     pub fn reserved_messages(&self) -> Vec<i64> {
         self.aligner.reserved_messages()
+    }
+
+    /// The steps and children that succeeded before the retry, and that the run has done without.
+    pub fn left_out(&self) -> Vec<crate::model::AbandonedStep> {
+        self.aligner.left_out()
     }
 
     /// Whether an operator has retried the run, as opposed to re-running another.

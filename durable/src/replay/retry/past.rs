@@ -54,6 +54,8 @@ pub(super) struct Past {
     repeated: HashSet<u64>,
     /// By name and word, how many calls have it.
     word_counts: HashMap<(u64, u32), u32>,
+    /// By name, the sites of the set-aside calls that opened items.
+    heads: HashMap<u64, HashSet<Option<Site>>>,
     pub unclaimed: usize,
     pub has_format_1: bool,
 }
@@ -68,6 +70,11 @@ fn key(kind: OperationKind, name: &str) -> u64 {
 }
 
 impl Call {
+    /// It adds to a stream, where an item with other contents is plainly another item.
+    pub fn is_an_append(&self) -> bool {
+        self.kind == OperationKind::Request && self.name == "append"
+    }
+
     /// Whether the two may be calls of one statement in a loop.
     pub fn has_role_of(&self, other: &Self) -> bool {
         self.kind == other.kind
@@ -77,8 +84,8 @@ impl Call {
             }
     }
 
-    /// `"pay" at position 3 of branch "eu", which succeeded`.
-    pub fn describe(&self) -> String {
+    /// `"pay" at position 3 of branch "eu", which succeeded (other arguments, at …)`, for a call with `arguments`.
+    pub fn describe(&self, arguments: Arguments) -> String {
         let Some(entry) = &self.latest else { return format!("{:?}", self.name) };
         let branch = if entry.branch.is_empty() { String::new() } else { format!(" of branch {:?}", entry.branch) };
         let fate = match entry.outcome.state {
@@ -86,7 +93,14 @@ impl Call {
             State::Err => "failed",
             State::Begun | State::FailedAttempt => "did not finish",
         };
-        format!("{:?} at position {}{branch}, which {fate}", self.name, entry.position)
+        let likeness = match self.arguments {
+            Arguments::None | Arguments::Format1(_) => "",
+            old if old != arguments => "other arguments, ",
+            Arguments::Digest(digest) if digest.is_partial() => "the same readable arguments, ",
+            Arguments::Digest(_) => "the same arguments, ",
+        };
+        let at = jiff::Timestamp::try_from(entry.outcome.ended_at).unwrap_or_default();
+        format!("{:?} at position {}{branch}, which {fate} ({likeness}at {at:.3})", self.name, entry.position)
     }
 }
 
@@ -95,7 +109,7 @@ impl Past {
     pub fn new(set_aside: Vec<Entry>, current: &[&Entry], generation: i32) -> Self {
         let mut past = Self::default();
         let cues = Cues::new(set_aside.iter().chain(current.iter().copied()), generation);
-        let mut order = HashMap::<(Cue, Id), (i32, i32)>::new();
+        let (mut order, mut last_followed) = (HashMap::<(Cue, Id), (i32, i32)>::new(), HashMap::new());
         for entry in set_aside.into_iter().filter(|entry| entry.kind != OperationKind::Patch) {
             let trace = entry.outcome.detail(|detail| detail.trace.as_ref());
             let follows = trace.map_or_else(|| cues.followed_by(&entry), |trace| trace.follows);
@@ -115,16 +129,21 @@ impl Past {
                     claimed: false,
                 })
             });
+            last_followed.insert(id, follows);
             past.by_natural.insert(entry.natural(), id);
             order.entry((follows, id)).or_insert((entry.position, entry.seq));
             cues.by_seq.get(&entry.seq).inspect(|&&cue| past.note_cue(id, cue));
             let call = &mut past.calls[id];
             call.site = trace.and_then(|trace| trace.site).or(call.site);
             call.opens = trace.map(|trace| trace.opens).or(call.opens);
+            if call.opens == Some(true) {
+                past.heads.entry(family(call.kind, &call.name)).or_default().insert(call.site);
+            }
             call.latest = Some(Box::new(entry));
         }
         let mut order: Vec<_> = order.into_iter().collect();
-        order.sort_unstable_by_key(|(_, place)| *place);
+        // Where a later round has seen a call follow another result, it knows better.
+        order.sort_unstable_by_key(|&((cue, id), place)| (last_followed[&id] != cue, place));
         order.into_iter().for_each(|((cue, id), _)| past.followers.entry(cue).or_default().push(id));
         past.unclaimed = past.calls.len();
         for entry in current {
@@ -192,6 +211,27 @@ impl Past {
 
     pub fn is_looped(&self, id: Id) -> bool {
         self.peers(id).next().is_some()
+    }
+
+    /// Whether this execution has made another call of its statement.
+    pub fn is_made_again(&self, id: Id) -> bool {
+        self.peers(id).any(|peer| self.calls[peer].claimed)
+    }
+
+    /// Whether it was one of several such calls before the retry.
+    pub fn was_looped(&self, id: Id) -> bool {
+        self.peers(id).next().is_some_and(|peer| self.calls[peer].latest.is_some())
+    }
+
+    /// Whether the items of some loop began with such a call.
+    pub fn heads_a_loop(&self, kind: OperationKind, name: &str, site: Option<Site>) -> bool {
+        self.heads.get(&family(kind, name)).into_iter().flatten().any(|&old| Site::same(old, site) != Some(false))
+    }
+
+    /// Whether the name of a branch has a number that may be its place in a list.
+    pub fn may_be_an_index(&self, name: &str) -> bool {
+        let branches = self.by_name.get(&family(OperationKind::Branch, name)).map_or(0, Vec::len);
+        name.split(|c: char| !c.is_ascii_digit()).any(|digits| digits.parse().is_ok_and(|n: usize| n <= branches))
     }
 
     /// Whether the step is called in a loop, and never twice with the same readable arguments.

@@ -137,7 +137,7 @@ impl Recorded {
     }
 
     async fn take_pin(&mut self, def: &StepDef, pin: Pin, misfit: Option<crate::codec::CodecError>) {
-        if let Some(error) = misfit.as_ref().filter(|_| pin.repair) {
+        if let Some(error) = misfit.as_ref().filter(|_| pin.repairs.is_some()) {
             let why = format!(
                 "has a pin of \"{}\" that is not what that step returns ({error}); retry it with another pin, or with \
                  again(…) to take the pin back",

@@ -14,13 +14,17 @@
 //! A call is in doubt if it has the place of one of those and other arguments, since its arguments may have changed;
 //! or the arguments of one call from anywhere else.
 
+mod out_of_step;
+
 use super::align::{Aligner, Question, Trail};
+use super::bearings::Bearing;
 use super::format_1;
-use super::gap::{InGap, LooseEnd};
+use super::guess::Unless;
 use super::past::{Arguments, Call, Id, Past};
 use crate::codec::Digest;
-use crate::replay::loops::Items;
-use crate::replay::{Effect, OperationKind, Site};
+use crate::replay::branches::name_digest;
+use crate::replay::loops::Spot;
+use crate::replay::{Effect, Entry, OperationKind, Site, drift};
 
 pub(super) enum Verdict {
     Same(Id),
@@ -37,6 +41,22 @@ pub(super) enum Verdict {
 }
 
 impl Verdict {
+    pub fn of(id: Id, unless: Option<Unless>) -> Self {
+        match unless {
+            None => Self::Same(id),
+            Some(Unless::NewEffect) => Self::Guess(id),
+            Some(Unless::AnotherItem) => Self::InSeries(id),
+        }
+    }
+
+    pub fn unless(&self) -> Option<Unless> {
+        match self {
+            Self::Guess(_) => Some(Unless::NewEffect),
+            Self::InSeries(_) => Some(Unless::AnotherItem),
+            _ => None,
+        }
+    }
+
     pub fn call(&self) -> Option<Id> {
         match *self {
             Self::Same(id) | Self::Drifted(id) | Self::Guess(id) | Self::InSeries(id) => Some(id),
@@ -50,23 +70,18 @@ const OTHER_ARGUMENTS: &str = "it comes where a call with other arguments came";
 const CONCURRENT: &str =
     "the items of a concurrent loop have ended in another order, and its arguments do not tell it apart";
 const REFUTED: &str = "it has no arguments that tell it apart, and what follows it has changed";
-
+const ADRIFT: &str = "its loop may have other items than it had, and its arguments do not say which one it is for";
+const BEHIND: &str = "it follows a new call, where such a call followed the one before it";
 const ELSEWHERE: &str = "it has the arguments of a call for another item of the loop";
-
-/// Why a call in a gap may be this one.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Standing {
-    SameItem,
-    NextItem,
-    /// It may have come after the loop, or in another item.
-    AfterTheLoop,
-}
 
 pub(super) struct Judge<'a> {
     aligner: &'a Aligner,
     past: &'a Past,
     question: &'a Question<'a>,
     trail: &'a Trail,
+    bearing: Bearing,
+    /// The calls that have led to this one.
+    passed: Vec<(Spot, Id)>,
     site: Option<Site>,
     digest: Option<Digest>,
     format_1: Option<i64>,
@@ -75,7 +90,7 @@ pub(super) struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(aligner: &'a Aligner, question: &'a Question<'a>, trail: &'a Trail) -> Self {
+    pub fn new(aligner: &'a Aligner, question: &'a Question<'a>, trail: &'a Trail, bearing: Bearing) -> Self {
         let (past, call) = (&aligner.past, question.call);
         let (digest, format_1) = (call.arguments.digest(), past.has_format_1.then(|| format_1::digest(call)).flatten());
         let forms = [Some(digest.map_or(Arguments::None, Arguments::Digest)), format_1.map(Arguments::Format1)];
@@ -85,6 +100,8 @@ impl<'a> Judge<'a> {
             past,
             question,
             trail,
+            bearing,
+            passed: aligner.bearings.before(question.place.spot, question.loops),
             site: call.source.map(Site::of),
             digest,
             format_1,
@@ -95,13 +112,57 @@ impl<'a> Judge<'a> {
     pub fn verdict(&self) -> Verdict {
         let in_step = self.in_step();
         let verdict = self.in_order(in_step.as_ref()).or(in_step).unwrap_or_else(|| self.out_of_step());
+        if verdict.call().is_some_and(|id| self.is_yet_to_come(id)) {
+            return Verdict::New;
+        }
+        let verdict = if self.bearing.is_adrift { self.adrift(verdict) } else { verdict };
         let Some(id) = verdict.call().filter(|&id| self.was_mistaken_for(id)) else { return verdict };
         self.doubt(vec![id], REFUTED)
     }
 
+    /// Whether `id` was made together with this call, and after it. This one has then left no entry.
+    fn is_yet_to_come(&self, id: Id) -> bool {
+        let place = self.question.place;
+        let is_later =
+            |old: &Entry| old.branch == place.path && old.position > place.position && old.natural() != place.natural;
+        self.call(id).latest.as_deref().is_some_and(is_later)
+            && self.is_before_any_change(id)
+            && !self.aligner.bearings.has_seen_a_change
+            && !place.follows_a_patch()
+            && self.past.followers(place.follows).any(|follower| follower == id)
+    }
+
+    /// Lets `verdict` stand only as far as the call's own arguments bear it out.
+    fn adrift(&self, verdict: Verdict) -> Verdict {
+        let Some(id) = verdict.call().filter(|&id| !self.is_before_any_change(id)) else { return verdict };
+        let (is_named, is_kept) = (self.only_twin() == Some(id), self.aligner.result_to_keep(self.call(id)).is_some());
+        match (self.acts(), self.is_partial()) {
+            _ if self.is_branch() || self.goes_by_arguments() => verdict,
+            (_, false) if is_named => verdict,
+            (false, _) => Verdict::Guess(id),
+            (true, true) if is_kept && is_named && self.past.is_told_apart(id) => Verdict::Same(id),
+            (true, _) => self.doubt(vec![id], ADRIFT),
+        }
+    }
+
     /// What has no effect can simply be done again.
-    fn doubt(&self, candidates: Vec<Id>, why: &'static str) -> Verdict {
-        if self.acts() && !candidates.is_empty() { Verdict::Doubt(candidates, why) } else { Verdict::New }
+    fn doubt(&self, mut candidates: Vec<Id>, why: &'static str) -> Verdict {
+        if candidates.is_empty() || !self.acts() && !candidates.iter().any(|&id| self.has_its_message(id)) {
+            return Verdict::New;
+        }
+        let is_left_out =
+            |id: &Id| self.is_namesake(*id) && !self.is_elsewhere_in_the_source(*id) && !candidates.contains(id);
+        let mut twins: Vec<Id> = self.twins.iter().copied().filter(is_left_out).collect();
+        twins.sort_by_key(|&id| self.past.order(id));
+        let at = if self.only_twin().is_some() { 0 } else { candidates.len() };
+        candidates.splice(at..at, twins);
+        Verdict::Doubt(candidates, why)
+    }
+
+    /// A new receive might wait for ever for the message that is kept for `id`.
+    fn has_its_message(&self, id: Id) -> bool {
+        let kept = self.aligner.result_to_keep(self.call(id)).filter(|_| self.has_its_arguments(id));
+        kept.is_some_and(|old| old.outcome.message().is_some())
     }
 
     fn acts(&self) -> bool {
@@ -176,6 +237,7 @@ impl<'a> Judge<'a> {
     fn is_in_a_branch_of_another_name(&self, id: Id) -> bool {
         let names = |path: &'a str| path.split_terminator('/').map(|part| part.split('#').next());
         let old = self.call(id).latest.as_ref().filter(|_| !self.is_branch());
+        let old = old.filter(|old| !self.aligner.strayed.contains(&(old.branch.clone(), name_digest(&old.name))));
         old.is_some_and(|old| names(&old.branch).zip(names(&self.question.place.path)).any(|(old, new)| old != new))
     }
 
@@ -193,6 +255,10 @@ impl<'a> Judge<'a> {
 
     fn goes_by_arguments(&self) -> bool {
         self.aligner.state.by_arguments.contains(&*self.question.call.name)
+    }
+
+    fn may_go_with_its_place(&self) -> bool {
+        !drift::staying(self.question.place, &self.question.call.arguments.parts).is_empty()
     }
 
     /// The one earlier call that has this call's readable arguments, or this branch's name.
@@ -230,6 +296,7 @@ impl<'a> Judge<'a> {
         }
         let has_moved = self.twins.iter().any(|&id| self.is_namesake(id)) || place.follows_a_patch();
         next()
+            .filter(|&id| self.call(id).latest.as_ref().is_some_and(|old| old.position == place.position))
             .find(nothing_changed)
             .filter(|&id| !has_moved && !self.is_elsewhere_in_the_source(id))
             .map(Verdict::Drifted)
@@ -238,121 +305,14 @@ impl<'a> Judge<'a> {
     /// `id` is in step, but a changed result may have changed what this call is about.
     fn follows_in_step(&self, id: Id) -> Verdict {
         match self.question.call.kind {
+            // It may open the only item that a loop had.
+            kind if (self.acts() || kind == OperationKind::Receive) && !self.past.is_made_again(id) => {
+                Verdict::InSeries(id)
+            }
             _ if self.only_twin() == Some(id) && !self.is_partial() => Verdict::Same(id),
             OperationKind::Value | OperationKind::Branch => Verdict::Guess(id),
             _ if self.is_partial() && self.acts() => Verdict::InSeries(id),
             _ => Verdict::Same(id),
         }
-    }
-
-    /// The calls in all gaps, those of the latest first.
-    fn gap(&self) -> Vec<InGap> {
-        let here = LooseEnd::new(self.question.place.follows, self.trail.spot);
-        let ends = self.trail.loose_ends.iter().chain([&here]).rev();
-        ends.flat_map(|end| end.gap(self.past, self.question.loops)).collect()
-    }
-
-    fn standing(&self, found: &InGap) -> Option<Standing> {
-        match (self.question.loops.items(found.end.spot, self.question.place.spot), found.is_next) {
-            (Items::Same, false) if found.end.carried => Some(Standing::AfterTheLoop),
-            (Items::Same, false) => Some(Standing::SameItem),
-            (Items::Successive | Items::Concurrent, true) if self.opens() => Some(Standing::NextItem),
-            (Items::Concurrent, false) if self.trail.open_before == 0 && !self.opens() => Some(Standing::AfterTheLoop),
-            _ => None,
-        }
-    }
-
-    fn out_of_step(&self) -> Verdict {
-        let call = self.question.call;
-        let gap = self.gap();
-        let namesakes = gap.iter().filter(|found| self.is_namesake(found.id));
-        let mut near: Vec<(Standing, Id)> =
-            namesakes.filter_map(|found| Some((self.standing(found)?, found.id))).collect();
-        near.sort_by_key(|(standing, _)| *standing);
-        let mut seen = std::collections::HashSet::new();
-        near.retain(|(_, id)| seen.insert(*id));
-        // To wait once more does no harm, and a wait that is cut short may.
-        if matches!(call.kind, OperationKind::Sleep | OperationKind::Condition) || call.effect == Effect::Overwrite {
-            near.retain(|&(standing, id)| {
-                standing == Standing::NextItem || Site::same(self.call(id).site, self.site) == Some(true)
-            });
-            let is_it = |&id: &Id| self.has_its_arguments(id) && !self.is_elsewhere_in_the_source(id);
-            return near.iter().map(|(_, id)| *id).find(is_it).map_or(Verdict::New, Verdict::Same);
-        }
-        let in_a_loop = gap.iter().any(|found| found.is_next);
-
-        if let Some(id) = self.only_twin().filter(|_| call.kind != OperationKind::Event) {
-            let standing = near.iter().find(|(_, other)| *other == id).map(|(standing, _)| *standing);
-            let is_passed_by = gap.iter().any(|found| found.id == id && (found.is_next || self.opens()));
-            let is_told_apart = self.past.is_told_apart(id);
-            let is_an_item =
-                self.question.loops.fans_out(self.question.place.spot) && self.call(id).opens != Some(false);
-            match standing {
-                _ if is_told_apart && is_an_item => return Verdict::Same(id),
-                _ if self.goes_by_arguments() || is_told_apart && is_passed_by => return Verdict::Same(id),
-                Some(_) if !self.is_partial() || !self.acts() || is_told_apart => return Verdict::Same(id),
-                Some(_) => {}
-                // With one other item, what every item calls alike is unique too.
-                None if !self.is_in_a_branch_of_another_name(id) => return self.doubt(vec![id], ELSEWHERE),
-                None => {}
-            }
-        }
-        let is_mail = matches!(call.kind, OperationKind::Receive | OperationKind::Event);
-        let fits = |&(_, id): &(Standing, Id)| {
-            // On either path, the workflow waits for the same message.
-            let has_message =
-                || self.aligner.result_to_keep(self.call(id)).is_some_and(|old| old.outcome.payload.is_some());
-            let is_placed =
-                !self.is_elsewhere_in_the_source(id) || self.is_partial() || is_mail && !in_a_loop && has_message();
-            self.has_its_arguments(id) && is_placed && (self.acts() || !self.was_mistaken_for(id))
-        };
-        let alike: Vec<(Standing, Id)> = near.iter().copied().filter(fits).collect();
-        if !alike.is_empty() {
-            return self.by_place(&alike, in_a_loop);
-        }
-        let is_rival = |&id: &Id| {
-            !self.has_its_arguments(id) && !self.is_elsewhere_in_the_source(id) && !self.is_for_another_item(id)
-        };
-        let rivals: Vec<Id> = near.iter().map(|(_, id)| *id).filter(is_rival).collect();
-        if !rivals.is_empty() {
-            return self.doubt(rivals, OTHER_ARGUMENTS);
-        }
-        // A step that does several jobs opens an item with each, so its gaps stop too soon.
-        // So does one at a wait or a value that has been taken for new.
-        let is_lost = |found: &InGap| found.is_next && found.end.carried && !self.call(found.id).kind.acts();
-        if self.opens() || self.is_partial() || gap.iter().any(is_lost) {
-            self.doubt(self.alike(), ELSEWHERE)
-        } else {
-            Verdict::New
-        }
-    }
-
-    /// Its arguments do not tell it from the calls `alike`, the likeliest first.
-    fn by_place(&self, alike: &[(Standing, Id)], in_a_loop: bool) -> Verdict {
-        let (standing, first) = alike[0];
-        let all = || alike.iter().map(|(_, id)| *id).collect();
-        match (standing, self.question.call.kind) {
-            (_, OperationKind::Value | OperationKind::Branch) => Verdict::Guess(first),
-            _ if !self.acts() => Verdict::Same(first),
-            (Standing::NextItem, _) if !self.is_elsewhere_in_the_source(first) => Verdict::Guess(first),
-            (Standing::SameItem, _) if !self.is_partial() => Verdict::Same(first),
-            (Standing::AfterTheLoop, _) => Verdict::Doubt(all(), ELSEWHERE),
-            _ => {
-                let made_since = self.question.own_receiver && !self.aligner.has_seen_own_receiver;
-                let stands_alone = !in_a_loop && !self.past.is_looped(first);
-                let is_new = made_since && self.trail.has_changed && stands_alone;
-                if is_new { Verdict::NewReceiver } else { Verdict::Doubt(all(), UNREADABLE) }
-            }
-        }
-    }
-
-    /// Whether the arguments show that this call concerns something else than the namesake `id` did.
-    fn is_for_another_item(&self, id: Id) -> bool {
-        let (words, mended) = (&self.question.call.arguments.words, &self.aligner.mended_words);
-        if self.is_partial() || self.past.own_words(id).any(|word| words.contains(&word) && !mended.contains(&word)) {
-            return false;
-        }
-        let names_a_mended_item = words.iter().any(|word| mended.contains(word) && !self.call(id).words.contains(word));
-        self.goes_by_arguments() || names_a_mended_item && self.past.is_looped(id)
     }
 }

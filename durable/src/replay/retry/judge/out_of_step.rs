@@ -1,0 +1,168 @@
+//! Looks in the gaps for a call that no set-aside one followed the same result as.
+
+use super::{BEHIND, ELSEWHERE, Judge, OTHER_ARGUMENTS, UNREADABLE, Verdict};
+use crate::replay::loops::Items;
+use crate::replay::retry::gap::{InGap, LooseEnd};
+use crate::replay::retry::past::Id;
+use crate::replay::{Effect, OperationKind, Site};
+
+/// How many earlier calls are tried for one without an effect, before it counts as new.
+const GUESSES: usize = 3;
+
+/// Why a call in a gap may be this one.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Standing {
+    SameItem,
+    NextItem,
+    /// It may have come after the loop, or in another item.
+    AfterTheLoop,
+    /// It followed a call that may have been for this item, or for another.
+    BehindARival,
+}
+
+impl Judge<'_> {
+    /// The calls in all gaps, those of the latest first.
+    pub(super) fn gap(&self) -> Vec<InGap> {
+        let here = LooseEnd::new(self.question.place.follows, self.trail.spot);
+        let ends = self.trail.loose_ends.iter().chain([&here]).rev();
+        ends.flat_map(|end| end.gap(self.past, self.question.loops, &self.passed)).collect()
+    }
+
+    fn standing(&self, found: &InGap) -> Option<Standing> {
+        let standing = match (self.question.loops.items(found.end.spot, self.question.place.spot), found.is_next) {
+            (Items::Same, false) if found.end.carried => Standing::AfterTheLoop,
+            (Items::Same, false) => Standing::SameItem,
+            (Items::Successive | Items::Concurrent, true) if self.opens() => return Some(Standing::NextItem),
+            (Items::Concurrent, false) if self.trail.open_before == 0 && !self.opens() => Standing::AfterTheLoop,
+            _ => return None,
+        };
+        found.behind.map_or(Some(standing), |rivals| self.behind(found.id, rivals))
+    }
+
+    /// The standing of `id`, which came of the call `old`, in whose place the run has made `new`.
+    fn behind(&self, id: Id, (old, new): (Id, Id)) -> Option<Standing> {
+        let is_another_item = self.aligner.differ(&self.call(new).words, old) && self.past.was_looped(old);
+        (!is_another_item || !self.past.was_looped(id)).then_some(Standing::BehindARival)
+    }
+
+    /// Whether `id` opened one of the next few items after the one that `next` opened.
+    fn comes_soon_after(&self, id: Id, next: Id) -> bool {
+        let following = |&from: &Id| {
+            let mut followers = self.call(from).gives.iter().flat_map(|&cue| self.past.unclaimed_followers(cue));
+            followers.find(|&follower| self.call(follower).has_role_of(self.call(from)))
+        };
+        std::iter::successors(Some(next), following).take(8).any(|found| found == id)
+    }
+
+    pub(super) fn out_of_step(&self) -> Verdict {
+        let call = self.question.call;
+        let gap = self.gap();
+        let namesakes = gap.iter().filter(|found| self.is_namesake(found.id));
+        let mut near: Vec<(Standing, Id)> =
+            namesakes.filter_map(|found| Some((self.standing(found)?, found.id))).collect();
+        near.sort_by_key(|(standing, _)| *standing);
+        let mut seen = std::collections::HashSet::new();
+        near.retain(|(_, id)| seen.insert(*id));
+        // To wait once more does no harm, and a wait that is cut short may.
+        if matches!(call.kind, OperationKind::Sleep | OperationKind::Condition) || call.effect == Effect::Overwrite {
+            near.retain(|&(standing, id)| {
+                standing == Standing::NextItem
+                    || standing != Standing::BehindARival && Site::same(self.call(id).site, self.site) == Some(true)
+            });
+            let is_it = |&id: &Id| self.has_its_arguments(id) && !self.is_elsewhere_in_the_source(id);
+            return near.iter().map(|(_, id)| *id).find(is_it).map_or(Verdict::New, Verdict::Same);
+        }
+        let in_a_loop = gap.iter().any(|found| found.is_next);
+
+        if let Some(id) = self.only_twin().filter(|_| call.kind != OperationKind::Event) {
+            let standing = near.iter().find(|(_, other)| *other == id).map(|(standing, _)| *standing);
+            let is_passed_by = gap.iter().any(|found| found.id == id && (found.is_next || self.opens()))
+                || self.opens() && gap.iter().any(|found| found.is_next && self.comes_soon_after(id, found.id));
+            let is_told_apart = self.past.is_told_apart(id);
+            let is_an_item =
+                self.question.loops.fans_out(self.question.place.spot) && self.call(id).opens != Some(false);
+            match standing {
+                _ if is_told_apart && is_an_item => return Verdict::Same(id),
+                _ if self.goes_by_arguments() || is_told_apart && is_passed_by => return Verdict::Same(id),
+                Some(Standing::BehindARival) => {}
+                Some(_) if !self.is_partial() || !self.acts() || is_told_apart => return Verdict::Same(id),
+                Some(_) => {}
+                // With one other item, what every item calls alike is unique too.
+                None if !self.is_in_a_branch_of_another_name(id) => return self.doubt(vec![id], ELSEWHERE),
+                None => {}
+            }
+        }
+        let natural = self.question.place.natural;
+        let mistakes = self.aligner.state.mistakes.range((natural, i64::MIN)..=(natural, i64::MAX)).count();
+        let fits = |&(_, id): &(Standing, Id)| {
+            let is_placed = !self.is_elsewhere_in_the_source(id) || self.is_partial();
+            let is_asked_about = self.acts() || self.has_its_message(id);
+            self.has_its_arguments(id)
+                && is_placed
+                && (is_asked_about || !self.was_mistaken_for(id) && mistakes < GUESSES)
+        };
+        let alike: Vec<(Standing, Id)> = near.iter().copied().filter(fits).collect();
+        if !alike.is_empty() {
+            return self.by_place(&alike, in_a_loop);
+        }
+        let is_rival = |&id: &Id| {
+            !self.call(id).is_an_append()
+                && !self.has_its_arguments(id)
+                && !self.is_elsewhere_in_the_source(id)
+                && !self.is_for_another_item(id)
+        };
+        let rivals: Vec<Id> = near.iter().map(|(_, id)| *id).filter(is_rival).collect();
+        if !rivals.is_empty() {
+            return self.doubt(rivals, OTHER_ARGUMENTS);
+        }
+        // A step that does several jobs opens an item with each, so its gaps stop too soon.
+        // So does one at a wait or a value that has been taken for new.
+        // And one at a call whose arguments may merely have changed.
+        let is_lost = |found: &InGap| {
+            let rival = found.end.rival(found.id, self.past, &self.passed);
+            let is_unclear = rival.is_some_and(|new| !self.aligner.differ(&self.call(new).words, found.id));
+            found.is_next && (is_unclear || found.end.carried && !self.call(found.id).kind.acts())
+        };
+        if self.goes_by_arguments() && self.may_go_with_its_place() {
+            let left = (0..self.past.calls.len()).filter(|&id| self.is_namesake(id));
+            return self.doubt(left.take(10).collect(), OTHER_ARGUMENTS);
+        }
+        if self.opens() || self.is_partial() || gap.iter().any(is_lost) {
+            self.doubt(self.alike(), ELSEWHERE)
+        } else {
+            Verdict::New
+        }
+    }
+
+    /// Its arguments do not tell it from the calls `alike`, the likeliest first.
+    fn by_place(&self, alike: &[(Standing, Id)], in_a_loop: bool) -> Verdict {
+        let (standing, first) = alike[0];
+        let all = || alike.iter().map(|(_, id)| *id).collect();
+        match (standing, self.question.call.kind) {
+            (Standing::BehindARival, OperationKind::Value) => Verdict::New,
+            (_, OperationKind::Value | OperationKind::Branch) => Verdict::Guess(first),
+            (Standing::BehindARival, _) => Verdict::Doubt(all(), BEHIND),
+            (_, OperationKind::Receive) if !self.past.is_made_again(first) => Verdict::InSeries(first),
+            _ if !self.acts() => Verdict::Same(first),
+            (Standing::NextItem, _) if !self.is_elsewhere_in_the_source(first) => Verdict::Guess(first),
+            (Standing::SameItem, _) if !self.is_partial() && !self.past.is_made_again(first) => {
+                Verdict::InSeries(first)
+            }
+            (Standing::SameItem, _) if !self.is_partial() => Verdict::Same(first),
+            (Standing::AfterTheLoop, _) => Verdict::Doubt(all(), ELSEWHERE),
+            _ => {
+                let made_since = self.question.own_receiver && !self.aligner.has_seen_own_receiver;
+                let stands_alone = !in_a_loop && !self.past.is_looped(first);
+                let is_new = made_since && self.trail.has_changed && stands_alone;
+                if is_new { Verdict::NewReceiver } else { Verdict::Doubt(all(), UNREADABLE) }
+            }
+        }
+    }
+
+    /// Whether the arguments show that this call concerns something else than the namesake `id` did.
+    fn is_for_another_item(&self, id: Id) -> bool {
+        let words = &self.question.call.arguments.words;
+        let is_itself = self.goes_by_arguments() && !self.may_go_with_its_place();
+        !self.is_partial() && (is_itself || self.aligner.differ(words, id) && self.past.is_looped(id))
+    }
+}
