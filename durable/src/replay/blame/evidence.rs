@@ -97,9 +97,10 @@ impl Blame {
     }
 
     fn sequel(&self, error: usize, text: &Text) -> Sequel {
-        if text.answered.contains(&error) {
-            return Sequel::DidOtherwise;
-        }
+        if text.answered.contains(&error) { Sequel::DidOtherwise } else { self.by_next_calls(error) }
+    }
+
+    fn by_next_calls(&self, error: usize) -> Sequel {
         let Failed { site, followers, .. } = &self.errors[error];
         let sequel = |follower: &u32| match follower {
             _ if *follower as usize == *site => Sequel::GaveUp,
@@ -143,7 +144,9 @@ impl Blame {
         // An arm's error may have failed its item, whatever the other arms went on to.
         let is_rival = |&n: &usize| self.errors[n].is_an_arm && !sites.contains(&self.errors[n].site);
         // That a later call has answered an error is no reason to blame another statement.
-        let is_passed_over = |n: &usize| text.answered.contains(n) && !sites.contains(&self.errors[*n].site);
+        let is_passed_over = |n: &usize| {
+            text.answered.contains(n) && self.by_next_calls(*n) <= sequel && !sites.contains(&self.errors[*n].site)
+        };
         let has_last_word = self.last_word().is_some_and(|last| errors.contains(&last));
         if candidates.iter().any(is_rival) || !has_last_word && candidates.iter().any(is_passed_over) {
             return Vec::new();
