@@ -135,3 +135,29 @@ async fn each_failure_of_a_retried_run_pages() {
     case.retry().await;
     case.sees("did mail pager", 2).await;
 }
+
+#[workflow]
+async fn through_an_agent(who: String) -> durable::Result<String> {
+    Ok(cheque_slip(who).await?)
+}
+
+#[workflow]
+async fn cheque_slip(who: String) -> durable::Result<String> {
+    cheque(&who).await
+}
+
+#[workflow]
+async fn falls_back_on_an_agent() -> durable::Result<String> {
+    match pay("a").await {
+        Ok(receipt) => Ok(receipt),
+        Err(_) => through_an_agent("a".into()).await.map_err(|error| Error::msg(format!("unpaid: {error}"))),
+    }
+}
+
+#[tokio::test]
+async fn a_grandchilds_error_is_not_taken_for_a_handled_one_with_its_text() {
+    let case = failed!(falls_back_on_an_agent(), ["pay a", "cheque a"]);
+    case.retry().await;
+    case.is(Status::Success).await;
+    assert_eq!(case.logged("did "), ["cheque a"]);
+}

@@ -60,12 +60,15 @@ impl Blame {
         let culprits = (0..self.errors.len()).filter(|&n| is_named(&self.errors[n])).collect();
         let mut finding = Finding { culprits, ..Finding::default() };
 
-        let accounted_for: HashSet<&str> = finding.culprits.iter().map(|&n| self.errors[n].error.message()).collect();
+        // The error of a child quotes those of its own calls.
+        let of_children: HashSet<String> =
+            finding.culprits.iter().map(|&n| format!("{:#}", self.errors[n].error)).collect();
+        let is_accounted_for = |message: &str| of_children.iter().any(|whole| quotes(whole, message) > 0);
         let mut by_text = HashMap::<&str, Vec<usize>>::new();
         for (n, failed) in self.errors.iter().enumerate() {
             by_text.entry(failed.error.message()).or_default().push(n);
         }
-        by_text.retain(|message, _| !accounted_for.contains(message) && quotes(&whole, message) > 0);
+        by_text.retain(|message, _| quotes(&whole, message) > 0 && !is_accounted_for(message));
         for (message, alike) in &by_text {
             // "declined" is not quoted by a quote of "declined: no funds".
             let longer = by_text.keys().filter(|other| other.len() > message.len() && other.contains(message));

@@ -87,10 +87,9 @@ impl Aligner {
                 Unless::NewEffect => !matches!(verdict, Verdict::Doubt(..)) || about_a_mended_item,
             }
         };
-        // What was adrift is the likelier to be wrong.
-        let of_this_item =
-            |guess: &&Guess| guess.bearing.is_adrift && loops.items(guess.spot, place.spot) == Items::Same;
-        guesses.iter().filter(of_this_item).find(refutes).or_else(|| guesses.iter().find(refutes))
+        // What was adrift is the likeliest to be wrong, and then what was guessed for this item.
+        let of_this_item = |guess: &&Guess| loops.items(guess.spot, place.spot) == Items::Same;
+        guesses.iter().filter(refutes).min_by_key(|guess| (!of_this_item(guess), !guess.bearing.is_adrift))
     }
 
     /// The value, taken for this item, that the call `id` did not follow, though an operator says that it is this call.

@@ -111,7 +111,8 @@ impl Judge<'_> {
                 && !self.is_elsewhere_in_the_source(id)
                 && !self.is_for_another_item(id)
         };
-        let rivals: Vec<Id> = near.iter().map(|(_, id)| *id).filter(is_rival).collect();
+        let rivals: Vec<Id> =
+            near.iter().map(|(_, id)| *id).filter(|&id| is_rival(&id) && !self.is_yet_to_come(id)).collect();
         if !rivals.is_empty() {
             return self.doubt(rivals, OTHER_ARGUMENTS);
         }
