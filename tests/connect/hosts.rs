@@ -1,6 +1,7 @@
 //! Choosing a server, logging in, and saying why that failed.
 
 use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use durable::Recovery;
@@ -77,6 +78,22 @@ async fn an_awkward_password_works_from_a_url_from_keywords_and_from_a_file() {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     writeln!(file, r"127.0.0.1:{port}:*:postgres:p@ss/w\:rd 'é%").unwrap();
     launch(&format!("{keywords} passfile='{}'", file.path().display())).await.unwrap();
+}
+
+#[tokio::test]
+async fn the_password_file_has_a_socket_under_its_folder_or_under_localhost() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
+    let sockets = folder.path().display().to_string();
+    let rules = "local all all scram-sha-256\nhost all all 127.0.0.1/32 scram-sha-256";
+    let cluster = Cluster::options().setting("unix_socket_directories", &sockets).hba(rules).start().await;
+    for lines in [format!("{sockets}:*:*:*:{PASSWORD}\nlocalhost:*:*:*:another"), format!("localhost:*:*:*:{PASSWORD}")]
+    {
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        writeln!(file, "{lines}").unwrap();
+        let (port, file) = (cluster.port(), file.path().display());
+        launch(&format!("host={sockets} port={port} user=postgres passfile='{file}'")).await.unwrap();
+    }
 }
 
 #[tokio::test]

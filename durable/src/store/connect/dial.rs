@@ -120,9 +120,10 @@ impl Plan {
         let mut config = self.config.clone();
         config.host(&endpoint.host).port(endpoint.port);
         if let (None, Some(path)) = (config.get_password(), &self.passfile) {
-            let host = if endpoint.is_socket() { "localhost" } else { &endpoint.host };
+            // Which folder libpq takes for `localhost` depends on its build.
+            let hosts = std::iter::once(&*endpoint.host).chain(endpoint.is_socket().then_some("localhost"));
             let (database, user) = (config.get_dbname().unwrap_or_default(), config.get_user().unwrap_or_default());
-            if let Some(password) = passfile::lookup(path, [host, &endpoint.port.to_string(), database, user]) {
+            if let Some(password) = passfile::lookup_any(path, hosts, [&endpoint.port.to_string(), database, user]) {
                 config.password(password);
             }
         }

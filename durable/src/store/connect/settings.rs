@@ -100,10 +100,17 @@ pub(super) struct Settings {
     home: Option<PathBuf>,
 }
 
+/// Whether the `sslmode` never connects without TLS.
+fn encrypts(mode: &str) -> bool {
+    !["", "disable", "allow", "prefer"].iter().any(|weak| weak.eq_ignore_ascii_case(mode))
+}
+
 impl Settings {
     pub(super) fn new(pairs: Pairs, env: impl Fn(&str) -> Option<String>) -> Result<Self, ConnectError> {
         let mut values = HashMap::new();
         let mut follows_password = false;
+        // Whether `ssl=true` has set the mode, which a stricter one overrides wherever it is set.
+        let mut is_switched = false;
         for (key, value) in pairs {
             if let Some(name) = canonical(&key) {
                 let value = match (key.as_str(), value.as_str()) {
@@ -111,7 +118,11 @@ impl Settings {
                     ("ssl", "false" | "0") => "disable".to_owned(),
                     _ => value,
                 };
-                values.insert(name, value);
+                let yields = key == "ssl" && values.get(name).is_some_and(|mode: &String| encrypts(mode));
+                if !yields {
+                    is_switched = if name == "sslmode" { key == "ssl" && value == "require" } else { is_switched };
+                    values.insert(name, value);
+                }
             } else if UNSUPPORTED.contains(&key.as_str()) {
                 return Err(ConnectError::invalid(format!("the parameter {key:?} is not supported; remove it")));
             } else if !IGNORED.contains(&key.as_str()) {
@@ -124,6 +135,7 @@ impl Settings {
             }
             follows_password = key == "password";
         }
+        values.extend(env("PGSSLMODE").filter(|mode| is_switched && encrypts(mode)).map(|mode| ("sslmode", mode)));
         let names_a_host = values.contains_key("host");
         for &(name, variable) in PARAMETERS {
             // A stray PGHOSTADDR must not send a string that names its host somewhere else.

@@ -18,14 +18,23 @@ pub(super) fn split(text: &str) -> Result<Pairs, ConnectError> {
     match text.split_once("://") {
         Some((scheme, rest)) if !scheme.contains('=') => {
             let scheme = scheme.to_ascii_lowercase();
-            let scheme = scheme.strip_prefix("jdbc:").unwrap_or(&scheme);
-            match scheme.split('+').next() {
+            let jdbc = scheme.strip_prefix("jdbc:");
+            match jdbc.unwrap_or(&scheme).split('+').next() {
+                Some("postgres" | "postgresql") if jdbc.is_some() => {
+                    Ok(url(rest)?.into_iter().map(from_jdbc).collect())
+                }
                 Some("postgres" | "postgresql") => url(rest),
                 _ => Err(ConnectError::invalid("a URL must start with postgres:// or postgresql://")),
             }
         }
         _ => keywords(text),
     }
+}
+
+/// pgJDBC verifies the server where other drivers only encrypt.
+fn from_jdbc((key, value): (String, String)) -> (String, String) {
+    let verifies = key == "ssl" && matches!(&*value, "true" | "1");
+    (key, if verifies { "verify-full".to_owned() } else { value })
 }
 
 fn url(text: &str) -> Result<Pairs, ConnectError> {

@@ -63,6 +63,22 @@ fn parameters_that_providers_add_are_accepted() {
 }
 
 #[test]
+fn the_ssl_switch_verifies_in_a_jdbc_url_and_never_lowers_a_mode() {
+    for (text, mode) in [
+        ("jdbc:postgresql://h/d?user=u&ssl=true", Mode::VerifyFull),
+        ("jdbc:postgresql://h/d?user=u&sslmode=require&ssl=true", Mode::Require),
+        ("jdbc:postgresql://h/d?user=u&ssl=true&sslmode=require", Mode::Require),
+        ("postgres://u@h/d?sslmode=verify-full&ssl=true", Mode::VerifyFull),
+        ("postgres://u@h/d?sslmode=require&ssl=false", Mode::Require),
+        ("postgres://u@h/d?sslmode=prefer&ssl=true", Mode::Require),
+        ("postgres://u@h/d?ssl=false", Mode::Disable),
+    ] {
+        assert_eq!(parse(text).0.tls.mode, mode, "{text}");
+    }
+    assert_eq!(with_env("postgres://u@h/d?ssl=true", &[("PGSSLMODE", "verify-full")]).0.tls.mode, Mode::VerifyFull);
+}
+
+#[test]
 fn variables_fill_in_only_what_the_string_leaves_out() {
     let env = [("PGHOST", "eh"), ("PGPORT", "9"), ("PGUSER", "eu"), ("PGPASSWORD", "ep"), ("PGDATABASE", "ed")];
     assert_eq!(summary(&with_env("postgres://", &env)), "eu|ep|eh:9|ed");
