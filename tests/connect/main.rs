@@ -3,6 +3,7 @@
 mod databases;
 mod hosts;
 mod rig;
+mod servers;
 mod tls;
 mod workload;
 

@@ -28,6 +28,11 @@ fn describe(error: &tokio_postgres::Error) -> String {
     }
 }
 
+/// Whether the SQLSTATE says that the server is read-only, or its disk full.
+pub(crate) fn is_a_spell(code: &str) -> bool {
+    matches!(code, "25006" | "53100")
+}
+
 impl StoreError {
     pub fn code(&self) -> Option<&str> {
         match self {
@@ -53,6 +58,11 @@ impl StoreError {
     /// The transaction was rolled back over a deadlock or a serialization failure.
     pub fn is_conflict(&self) -> bool {
         self.in_class(&["40001", "40P01"])
+    }
+
+    /// The server takes no writes for now.
+    pub fn is_a_spell(&self) -> bool {
+        self.code().is_some_and(is_a_spell)
     }
 
     /// The fault is in the values, so trying again cannot help.

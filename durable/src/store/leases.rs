@@ -69,18 +69,31 @@ pub(crate) struct Survey {
     pub suspects: Vec<Suspect>,
 }
 
+/// The key of an advisory lock that all transactional steps share: "durable!" in ASCII.
+macro_rules! step_seal {
+    () => {
+        "x'64757261626c6521'::bigint"
+    };
+}
+pub(super) use step_seal;
+
 /// The advisory locks of this database, as `locks`, and as `abandoned` the backends that a dead incarnation's
 /// transactional steps have marked. A step outside a workflow marks its backend with 0.
 macro_rules! with_locks {
     () => {
-        "with locks as materialized (
-             select classid, objid, pid from pg_locks
-             where locktype = 'advisory' and objsubid = 2
-               and database = (select oid from pg_database where datname = current_database())
-         ), abandoned as (
-             select pid from locks where classid = '{s}.entries'::regclass and objid <> 0
-               and objid not in (select incarnation::oid from {s}.executors)
-         ) "
+        concat!(
+            "with advisory as materialized (
+                 select classid, objid, objsubid, pid from pg_locks
+                 where locktype = 'advisory' and database = (select oid from pg_database where datname = current_database())
+             ), locks as (
+                 select classid, objid, pid from advisory where objsubid = 2
+             ), abandoned as (
+                 select pid from locks where classid = '{s}.entries'::regclass and objid <> 0
+                   and objid not in (select incarnation::oid from {s}.executors)
+                   and pid in (select pid from advisory where objsubid = 1 and classid::bigint << 32 | objid::bigint = ",
+            step_seal!(),
+            ")) "
+        )
     };
 }
 

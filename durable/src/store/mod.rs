@@ -32,6 +32,6 @@ pub(crate) mod warnings;
 pub(crate) mod writer;
 
 pub(crate) use db::{Db, Line, Open, Source};
-pub(crate) use error::{Backoff, StoreError, StoreResult, persist};
+pub(crate) use error::{Backoff, StoreError, StoreResult, is_a_spell, persist};
 pub(crate) use query::Query;
 pub(crate) use schema::Schema;

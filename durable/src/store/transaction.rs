@@ -6,6 +6,7 @@ use tokio_postgres::{IsolationLevel, Transaction};
 
 use super::control::fence;
 use super::db::Checkout;
+use super::leases::step_seal;
 use super::{Db, Query, StoreError, StoreResult, entries, persist};
 use crate::model::{Fence, Incarnation};
 use crate::replay::Entry;
@@ -23,15 +24,18 @@ impl StepConnection {
         Ok(Self { pooled, _turn: turn })
     }
 
-    /// The advisory lock marks the backend as `owner`'s, for whoever declares `owner` dead to end.
+    /// The advisory locks mark the backend as `owner`'s, for whoever declares `owner` dead to end. The second tells the
+    /// first from an application's lock with the same numbers.
     pub(crate) async fn begin(
         &mut self,
         db: &Db,
         owner: Incarnation,
         level: IsolationLevel,
     ) -> StoreResult<Transaction<'_>> {
-        const MARK: &str = "select pg_catalog.pg_advisory_xact_lock_shared(
-            '{s}.entries'::pg_catalog.regclass::pg_catalog.oid::integer, $1)";
+        const MARK: &str = concat!(
+            "select pg_catalog.pg_advisory_xact_lock_shared('{s}.entries'::pg_catalog.regclass::pg_catalog.oid::integer, $1),
+                    pg_catalog.pg_advisory_xact_lock_shared(", step_seal!(), ")"
+        );
         let transaction = self.pooled.client_mut().build_transaction().isolation_level(level).start().await?;
         Query::new(MARK).bind(owner.0).run_on(&transaction, &db.schema).await?;
         Ok(transaction)

@@ -1,7 +1,7 @@
 -- Format 2. It rewrites no table, and executors of format 1 go on working while and after it is applied.
 
 -- All at once and in one order, so that a migration that must give way has done nothing yet.
-lock table {s}.runs, {s}.entries, {s}.executors, {s}.pruner in access exclusive mode;
+lock table {s}.runs, {s}.entries, {s}.executors, {s}.pruner, {s}.queue_starts in access exclusive mode;
 
 alter table {s}.runs
     -- The epoch at which an executor of format 2 last took the run. Once it is set, no older executor gets the run.
@@ -22,6 +22,9 @@ alter table {s}.executors add column format smallint not null default 1;
 alter table {s}.pruner add column era integer not null default 1;
 update {s}.pruner set era = 2
 where pg_catalog.pg_sequence_last_value(pg_catalog.pg_get_serial_sequence('{s}.runs', 'key')::regclass) is not null;
+
+-- It has no key, and a publication of all tables would refuse its deletes.
+alter table {s}.queue_starts replica identity full;
 
 -- Only claims and recoveries set executor_id, and those of format 1 do not raise format2_epoch with the epoch. They
 -- take a row that is passed over here for one that is locked, and leave it to others.

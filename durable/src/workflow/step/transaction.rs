@@ -1,6 +1,7 @@
 //! `#[step(transaction)]`: the step's writes and its checkpoint commit together or not at all.
 //!
-//! A try that is rolled back over a conflict or a lost connection has had no effect, so it uses no attempt.
+//! A try that is rolled back over a conflict, a lost connection or a spell without writes has had no effect, so it uses
+//! no attempt.
 
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use crate::error::Error;
 use crate::registry::Isolation;
 use crate::replay::{State, Working};
 use crate::store::transaction::StepConnection;
-use crate::store::{Backoff, StoreError};
+use crate::store::{Backoff, StoreError, is_a_spell};
 
 /// How often an aborted transaction is tried again when the step's own error type hides what Postgres said.
 const BLIND_TRIES: u32 = 10;
@@ -127,7 +128,9 @@ impl<R, T, E> Step<R, T, E> {
         operation.op.written().await;
         match refusal.try_recv() {
             Err(_) => recorded.submitted = true,
-            Ok(error) if error.is_conflict() || error.is_disconnect() => self.try_again(error).await,
+            Ok(error) if error.is_conflict() || error.is_disconnect() || error.is_a_spell() => {
+                self.try_again(error).await
+            }
             // The body went on after a failed statement, which may have been a conflict.
             Ok(error) if error.code() == Some("25P02") && self.may_try_blind() => self.try_again(error).await,
             Ok(error) => {
@@ -158,8 +161,19 @@ impl<R, T, E> Step<R, T, E> {
         }
     }
 
-    /// Rolls back after the body's `error`. If that was only a conflict or a lost connection, pauses and returns true.
+    /// Rolls back after the body's `error`. If that says nothing about the step itself, pauses and returns true.
     async fn rolled_back_in_passing(&mut self, connection: StepConnection, error: Option<Error>) -> bool {
+        if let Some(error) =
+            error.as_ref().filter(|error| self.recorded.is_some() && error.sqlstate().is_some_and(is_a_spell))
+        {
+            // It may lead to a former primary.
+            drop(connection);
+            if self.transaction.get_or_insert_default().backoff.tries() == 0 {
+                tracing::warn!(step = self.def.name, %error, "the database takes no writes; the step waits until it does");
+            }
+            self.pause().await;
+            return true;
+        }
         let op = self.recorded.as_ref().map(|recorded| &recorded.operation.op);
         let aborted = Self::io(op, connection.roll_back()).await;
         let passing = match (error.as_ref().map(Error::sqlstate), aborted) {
