@@ -40,6 +40,8 @@ pub struct Scope {
     value: Option<(Label, String)>,
     path: String,
     learned: Arc<Mutex<Learned>>,
+    /// For each loop around it, the errors in it that nothing has caught.
+    uncaught: Vec<Arc<Mutex<HashSet<Label>>>>,
 }
 
 /// An error, and the calls whose errors it comes of.
@@ -85,7 +87,8 @@ impl Scope {
         let (case, id) = (Case::of(seed), durable::context().workflow_id().to_owned());
         case.ledger(&id).log.push(format!("-- {id} is invoked"));
         let run = Arc::new(Execution { case, id, prefix, received: Mutex::default(), counts: Mutex::default() });
-        Self { run, payee, undoing: false, value: None, path: String::new(), learned: Arc::default() }
+        let (path, learned, uncaught) = Default::default();
+        Self { run, payee, undoing: false, value: None, path, learned, uncaught }
     }
 
     pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -229,6 +232,7 @@ impl Scope {
                 (does, got) => scope.ledger().deliver(&label, got, matches!(does, Does::Child(_))),
             };
             scope.doubt(wrong);
+            scope.uncaught.iter().for_each(|errors| errors.lock().unwrap().extend(got.err().map(|()| label.clone())));
             let remade = |error| if scope.run.case.program.untraced { Error::msg(format!("{error:#}")) } else { error };
             result.map_err(|error| Fault(remade(error), vec![label]))
         };
@@ -250,7 +254,10 @@ impl Scope {
                     }
                     Does::Race(arms) => self.race(id, &arms).await?,
                     Does::Try(body, fallback) => {
-                        if self.clone().block(body).await.is_err() {
+                        if let Err(Fault(_, caught)) = self.clone().block(body).await {
+                            for errors in &self.uncaught {
+                                errors.lock().unwrap().retain(|label| !caught.contains(label));
+                            }
                             self.clone().block(fallback).await?;
                         }
                     }
@@ -312,7 +319,8 @@ impl Scope {
     }
 
     async fn each(&self, id: usize, Each { payees, body, then, at_once, lanes, report }: Each) -> Ran {
-        let scope = self.clone();
+        let (mut scope, uncaught) = (self.clone(), Arc::<Mutex<HashSet<Label>>>::default());
+        scope.uncaught.push(uncaught.clone());
         let item = move |who: usize| {
             let serve = |scope: Self| match lanes {
                 Lanes::None => scope.block(body.clone()),
@@ -324,7 +332,10 @@ impl Scope {
         let (mut items, mut faults) = (stream::iter(0..payees).map(item).buffer_unordered(at_once).boxed(), Vec::new());
         while let Some((who, ran)) = items.next().await {
             match ran {
-                Err(fault) if report == Report::AtOnce => return Err(fault),
+                // The errors of the items that it drops would have failed it too.
+                Err(Fault(error, _)) if report == Report::AtOnce => {
+                    return Err(Fault(error, uncaught.lock().unwrap().iter().cloned().collect()));
+                }
                 ran => faults.extend(ran.err().map(|fault| (PAYEES[who], fault))),
             }
         }

@@ -1,8 +1,8 @@
 //! Generated programs on the real engine, through suspension, crashes, pauses, cancels, retries and re-runs, against a
 //! ledger that is kept by logical call.
 //!
-//! `MODEL_PROGRAMS` is how many, and `MODEL_SEED` the seed of the first. A seed fixes a program and its faults, but not
-//! their timing.
+//! `MODEL_PROGRAMS` is how many, and `MODEL_SEED` the seed of the first; `MODEL_SEEDS` lists further ones. A seed fixes a
+//! program and its faults, but not their timing.
 
 mod case;
 mod help;
@@ -11,7 +11,7 @@ mod ledger;
 mod program;
 mod steps;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
@@ -36,7 +36,11 @@ async fn no_generated_program_gets_a_wrong_result() {
             crashes += 1;
         }
     };
-    let cases = stream::iter(first..first + programs).map(|seed| tokio::spawn(Case::conduct(seed, client.clone())));
+    let listed = std::env::var("MODEL_SEEDS").unwrap_or_default();
+    let listed = listed.split_terminator(',').map(|seed| seed.trim().parse().expect("MODEL_SEEDS"));
+    let seeds: BTreeSet<u64> = (first..first + programs).chain(listed).collect();
+    let programs = seeds.len();
+    let cases = stream::iter(seeds).map(|seed| tokio::spawn(Case::conduct(seed, client.clone())));
     let ended: Vec<_> = tokio::select! {
         ended = cases.buffer_unordered(400).map(Result::unwrap).collect() => ended,
         () = executor => unreachable!(),

@@ -104,6 +104,11 @@ impl Outbox {
         self.queue.is_empty()
     }
 
+    /// The `seq` of the last entry that `picked` accepts.
+    pub fn last(&self, picked: impl Fn(&Entry) -> bool) -> Option<i32> {
+        self.queue.iter().rfind(|(_, entry, _)| picked(entry)).map(|(_, entry, _)| entry.seq)
+    }
+
     /// Takes out the entries that `picked` accepts, which are then not written.
     pub fn remove(&mut self, picked: impl Fn(&Entry) -> bool) -> Vec<Entry> {
         let (removed, rest): (VecDeque<_>, _) = self.queue.drain(..).partition(|(_, entry, _)| picked(entry));

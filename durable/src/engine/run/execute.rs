@@ -191,8 +191,13 @@ impl Admitted {
         if matches!(parting, Parting::Leave(Leave::Lost)) {
             return parting;
         }
-        if matches!(parting, Parting::Rewind(_, _)) && run.replay.journal().has_only_copies() {
-            run.replay.journal().discard_unwritten();
+        if let Parting::Rewind(rewind, _) = &parting
+            && run.replay.journal().has_only_copies()
+        {
+            match rewind.mistake {
+                Some(_) => run.replay.journal().discard_unwritten(),
+                None => run.replay.journal().discard_copies(),
+            }
         }
         let verdict = match self.driver.flush().await.map_or_else(|exit| Parting::after(&run, exit), |()| parting) {
             Parting::End(verdict) => verdict,

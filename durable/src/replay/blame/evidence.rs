@@ -151,7 +151,16 @@ impl Blame {
             text.answered.contains(n) && self.by_next_calls(*n) <= sequel && !sites.contains(&self.errors[*n].site)
         };
         let has_last_word = self.last_word().is_some_and(|last| errors.contains(&last));
-        if candidates.iter().any(is_rival) || !has_last_word && candidates.iter().any(is_passed_over) {
+        // What followed the last item of a loop need not have been an answer to its error.
+        let ends_its_loop = |n: &usize| {
+            let Failed { site, followers, .. } = &self.errors[*n];
+            let is_left = |&next: &u32| !self.leads_to(next as usize, *site);
+            !sites.contains(site) && self.sites[*site].calls > 1 && followers.iter().any(is_left)
+        };
+        let is_named = names.len() == errors.len() && !is_unclear;
+        if candidates.iter().any(is_rival)
+            || !has_last_word && candidates.iter().any(|n| is_passed_over(n) || !is_named && ends_its_loop(n))
+        {
             return Vec::new();
         }
         // Those of one site may add up to the count just as well.

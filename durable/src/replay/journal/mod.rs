@@ -229,6 +229,13 @@ impl Journal {
         self.retrial.is_some() && self.outbox.pending.facts == 0
     }
 
+    /// Discards the unwritten copies, except as far as they show the next round where a call has come to be.
+    pub fn discard_copies(&mut self) {
+        let has_moved = |entry: &Entry| self.retrial.as_ref().is_some_and(|retrial| retrial.aligner.has_moved(entry));
+        let last = self.outbox.last(has_moved).unwrap_or(0);
+        self.outbox.remove(|entry| entry.seq > last);
+    }
+
     pub fn discard_unwritten(&mut self) {
         self.outbox.remove(|_| true);
     }

@@ -152,6 +152,13 @@ impl Aligner {
         unclaimed.filter_map(|call| self.result_to_keep(call)?.outcome.message()).collect()
     }
 
+    /// Whether `copy` follows another result than its call did when it was last set aside.
+    pub fn has_moved(&self, copy: &Entry) -> bool {
+        let place = |entry: &Entry| entry.outcome.detail(|detail| detail.trace.as_ref().map(|t| (t.follows, t.opens)));
+        let old = self.past.by_token.get(&copy.identity()).and_then(|&id| self.past.calls[id].latest.as_deref());
+        old.and_then(place).is_some_and(|old| Some(old) != place(copy))
+    }
+
     /// The set-aside result that `call` gets back if it is made again.
     pub(super) fn result_to_keep<'a>(&self, call: &'a Call) -> Option<&'a Entry> {
         let entry = call.latest.as_deref().filter(|entry| entry.outcome.state.is_result())?;

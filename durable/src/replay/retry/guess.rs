@@ -64,17 +64,20 @@ impl Aligner {
             })
         };
         let is_past_a_loop = bearing.is_adrift || is_declared_new || !expected().any(|id| self.past.is_looped(id));
+        let is_over = |spot| loops.items(spot, place.spot) == Items::Successive;
         let refutes = |guess: &&Guess| {
             let guessed = &self.past.calls[guess.id];
             let is_nameless = !matches!(guessed.arguments, Arguments::Digest(digest) if digest.has_readable());
-            let has_grown = bearing.is_adrift
-                && guess.bearing.anchor == bearing.anchor
-                && loops.items(guess.spot, place.spot) == Items::Successive;
+            let has_grown = bearing.is_adrift && guess.bearing.anchor == bearing.anchor && is_over(guess.spot);
+            let anchor = guess.bearing.anchor;
+            let is_placed_earlier = is_over(anchor) && loops.items(anchor, guess.spot) == Items::Same;
             let is_like_it = call.arguments.digest().is_some_and(Digest::is_partial)
                 && guessed.name == call.name
                 && Site::same(guessed.site, call.source.map(Site::of)) != Some(false);
             match guess.unless {
                 _ if !guess.bears_on(place, loops) => false,
+                // A value that an anchor has placed in an earlier item.
+                _ if !guessed.kind.acts() && !guess.bearing.is_adrift && is_placed_earlier => false,
                 _ if has_grown && is_nameless && guessed.kind.acts() => true,
                 _ if !is_unexpected => false,
                 Unless::AnotherItem if is_like_it => true,

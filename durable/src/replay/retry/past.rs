@@ -52,8 +52,8 @@ pub(super) struct Past {
     by_arguments: HashMap<(u64, Arguments), Vec<Id>>,
     /// The names of which two calls have equal arguments.
     repeated: HashSet<u64>,
-    /// By name and word, how many calls have it.
-    word_counts: HashMap<(u64, u32), u32>,
+    /// By name and word, how many calls have it, and the first of them.
+    word_counts: HashMap<(u64, u32), (u32, Id)>,
     /// By name, the sites of the set-aside calls that opened items.
     heads: HashMap<u64, HashSet<Option<Site>>>,
     pub unclaimed: usize,
@@ -160,7 +160,7 @@ impl Past {
         alike.push(id);
         self.repeated.extend((alike.len() > 1).then_some(name));
         for &word in call.words.iter().collect::<HashSet<_>>() {
-            *self.word_counts.entry((name, word)).or_default() += 1;
+            self.word_counts.entry((name, word)).or_insert((0, id)).0 += 1;
         }
         self.calls.push(call);
         id
@@ -243,7 +243,12 @@ impl Past {
     pub fn own_words(&self, id: Id) -> impl Iterator<Item = u32> {
         let call = &self.calls[id];
         let name = key(call.kind, &call.name);
-        call.words.iter().copied().filter(move |&word| self.word_counts.get(&(name, word)).is_none_or(|&n| n == 1))
+        call.words.iter().copied().filter(move |&word| self.word_counts.get(&(name, word)).is_none_or(|&(n, _)| n == 1))
+    }
+
+    /// The call of this name that alone has `word`.
+    pub fn named_by(&self, kind: OperationKind, name: &str, word: u32) -> Option<Id> {
+        self.word_counts.get(&(key(kind, name), word)).filter(|(calls, _)| *calls == 1).map(|(_, id)| *id)
     }
 }
 

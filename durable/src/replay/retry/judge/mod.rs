@@ -72,6 +72,7 @@ const CONCURRENT: &str =
 const REFUTED: &str = "it has no arguments that tell it apart, and what follows it has changed";
 const ADRIFT: &str = "its loop may have other items than it had, and its arguments do not say which one it is for";
 const BEHIND: &str = "it follows a new call, where such a call followed the one before it";
+const SAME_ITEM: &str = "an earlier call with other arguments may have been for the same item";
 const ELSEWHERE: &str = "it has the arguments of a call for another item of the loop";
 
 pub(super) struct Judge<'a> {

@@ -1,6 +1,6 @@
 //! Looks in the gaps for a call that no set-aside one followed the same result as.
 
-use super::{BEHIND, ELSEWHERE, Judge, OTHER_ARGUMENTS, UNREADABLE, Verdict};
+use super::{BEHIND, ELSEWHERE, Judge, OTHER_ARGUMENTS, SAME_ITEM, UNREADABLE, Verdict};
 use crate::replay::loops::Items;
 use crate::replay::retry::gap::{InGap, LooseEnd};
 use crate::replay::retry::past::Id;
@@ -128,11 +128,50 @@ impl Judge<'_> {
             let left = (0..self.past.calls.len()).filter(|&id| self.is_namesake(id));
             return self.doubt(left.take(10).collect(), OTHER_ARGUMENTS);
         }
-        if self.opens() || self.is_partial() || gap.iter().any(is_lost) {
-            self.doubt(self.alike(), ELSEWHERE)
-        } else {
-            Verdict::New
+        if self.opens() || self.is_partial() || gap.iter().any(|found| is_lost(found) || self.is_misplaced(found)) {
+            match self.doubt(self.alike(), ELSEWHERE) {
+                Verdict::New => {}
+                doubt => return doubt,
+            }
         }
+        self.doubt(self.for_its_item(), SAME_ITEM)
+    }
+
+    /// Whether `found` is just like this call, and only the shape of the loops speaks against it.
+    fn is_misplaced(&self, found: &InGap) -> bool {
+        let is_like_it = self.is_namesake(found.id)
+            && self.has_its_arguments(found.id)
+            && Site::same(self.call(found.id).site, self.site) == Some(true);
+        let is_in_its_branch = || {
+            let path = &self.question.place.path;
+            !path.is_empty() && self.call(found.id).latest.as_ref().is_some_and(|old| old.branch == *path)
+        };
+        is_like_it
+            && match self.question.loops.items(found.end.spot, self.question.place.spot) {
+                Items::Same => found.is_next && !self.opens(),
+                Items::Concurrent | Items::Successive => is_in_its_branch() && self.has_its_message(found.id),
+            }
+    }
+
+    /// The unclaimed calls of its statement that alone have one of its words, unless it is for a mended item.
+    fn for_its_item(&self) -> Vec<Id> {
+        let call = self.question.call;
+        let words = &call.arguments.words;
+        if words.iter().any(|word| self.aligner.mended_words.contains(word)) || self.goes_by_arguments() {
+            return Vec::new();
+        }
+        let mut named: Vec<Id> = words.iter().filter_map(|&w| self.past.named_by(call.kind, &call.name, w)).collect();
+        named.retain(|&id| {
+            self.is_namesake(id)
+                && self.past.was_looped(id)
+                && !self.call(id).is_an_append()
+                && !self.is_elsewhere_in_the_source(id)
+                && !self.is_in_a_branch_of_another_name(id)
+                && !self.is_yet_to_come(id)
+        });
+        named.sort_unstable();
+        named.dedup();
+        named
     }
 
     /// Its arguments do not tell it from the calls `alike`, the likeliest first.
