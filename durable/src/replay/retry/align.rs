@@ -72,7 +72,7 @@ pub(super) struct Trail {
     pub loose_ends: Vec<LooseEnd>,
     /// Its latest result is not the one that the call had before.
     pub has_changed: bool,
-    turn: Option<Turn>,
+    pub turn: Option<Turn>,
     guesses: Vec<Guess>,
     /// The calls whose guesses it took over from the branch around it.
     inherited: Vec<Id>,

@@ -157,7 +157,8 @@ impl Judge<'_> {
     fn for_its_item(&self) -> Vec<Id> {
         let call = self.question.call;
         let words = &call.arguments.words;
-        if words.iter().any(|word| self.aligner.mended_words.contains(word)) || self.goes_by_arguments() {
+        let is_mended = self.trail.turn.is_some() || words.iter().any(|word| self.aligner.mended_words.contains(word));
+        if is_mended || self.goes_by_arguments() {
             return Vec::new();
         }
         let mut named: Vec<Id> = words.iter().filter_map(|&w| self.past.named_by(call.kind, &call.name, w)).collect();
