@@ -1,5 +1,7 @@
 //! Cancelling, pausing, resuming and recovering.
 
+use std::time::{Duration, Instant};
+
 use serde_json::Value;
 
 use super::find;
@@ -8,15 +10,20 @@ use crate::engine::{Durable, recovery};
 use crate::error::EngineError;
 use crate::model::limits::check_id;
 use crate::model::{Cause, Status};
+use crate::store::Backoff;
 use crate::store::control::{self, Under};
 use crate::workflow::Handle;
 use crate::workflow::request::{Asker, Request, request};
+
+/// How long a cancel waits for children whose rows are locked.
+const LOCKED_CHILDREN: Duration = Duration::from_secs(30);
 
 impl Durable {
     /// Cancels the run and its children that are not detached, wherever they are. Steps in flight are dropped.
     ///
     /// A run without compensations is `CANCELLED` when this returns; one with them is once an executor has run them.
-    /// A run that has ended is left as it is.
+    /// A large family is stopped in batches, which executors finish if this is interrupted. A run that has ended is left
+    /// as it is.
     pub async fn cancel(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
         let id = id.as_ref();
         request(Some(&self.core), Request::change("cancel", Fingerprint::of(id)), |asker| self.stop(asker, id, false))
@@ -33,8 +40,24 @@ impl Durable {
     async fn stop(&self, asker: Asker, id: &str, force: bool) -> Result<(), EngineError> {
         let key = find(&self.core, id).await?.key;
         let cause = Cause::msg(if force { "terminated on request" } else { "cancelled on request" });
-        self.core.announce(&control::stop(&self.core.db, asker.fence, key, Status::Cancelled, &cause, force).await?);
-        self.core.announce_work();
+        let stopped = control::stop(&self.core.db, asker.fence, key, Status::Cancelled, &cause, force).await?;
+        self.core.announce_stopped(&stopped);
+        // The run is stopped now, so this must not fail. Executors finish whatever it leaves.
+        let (mut backoff, mut last_progress) = (Backoff::default(), Instant::now());
+        while let Ok((stopped, any_left)) = control::cascade(&self.core.db, key).await {
+            if !stopped.is_empty() {
+                self.core.announce(&stopped);
+                self.core.announce_work();
+                (backoff, last_progress) = (Backoff::default(), Instant::now());
+            }
+            if !any_left || last_progress.elapsed() > LOCKED_CHILDREN {
+                self.core.announce_work();
+                break;
+            }
+            if stopped.is_empty() {
+                backoff.pause().await;
+            }
+        }
         Ok(())
     }
 
@@ -74,9 +97,9 @@ impl Durable {
 
     async fn take_up(&self, asker: Asker, id: &str, any_version: bool) -> Result<(), EngineError> {
         check_id(id)?;
-        let transaction = self.core.db.begin().await?;
+        let transaction = control::begin(&self.core.db, asker.fence, id).await?;
         let mut run =
-            control::lock(&transaction, asker.fence, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
+            control::lock(&transaction, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
         let under = if any_version { Under::Any } else { Under::Original };
         match run.verdict.status {
             Status::Paused => {

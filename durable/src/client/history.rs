@@ -9,11 +9,11 @@ use serde_json::{Map, Value};
 use crate::codec::{Digest, Payload};
 use crate::engine::Durable;
 use crate::error::{EngineError, Error};
-use crate::model::limits::check_id;
 use crate::model::time::{between, rfc3339};
 use crate::model::{Incident, RunSummary, StoredMessage, Warning};
 use crate::replay::graph::{Graph, Node};
 use crate::replay::{Entry, OperationKind, Origin, State};
+use crate::store::journals;
 use crate::store::listing::{self, Dossier};
 use crate::workflow::request::{Request, request};
 
@@ -150,15 +150,16 @@ impl Durable {
     pub async fn history(&self, id: impl AsRef<str>) -> Result<History, EngineError> {
         let id = id.as_ref();
         let read = |_| async {
-            check_id(id)?;
-            Ok(History::new(listing::dossier(&self.core.db, id).await?.ok_or_else(|| EngineError::no_such_run(id))?))
+            let key = super::find(&self.core, id).await?.key;
+            let _room = self.core.memory.take(2 * journals::weigh(&self.core.db, key).await?).await;
+            Ok(History::new(listing::dossier(&self.core.db, key).await?.ok_or_else(|| EngineError::no_such_run(id))?))
         };
         request(Some(&self.core), Request::read("history", id), read).await
     }
 }
 
 impl History {
-    fn new(Dossier { summary, input, output, journal, children, incidents, warnings, messages }: Dossier) -> Self {
+    pub(super) fn new(Dossier { summary, input, output, journal, children, incidents, warnings, messages }: Dossier) -> Self {
         let received: HashSet<i64> = journal.current.iter().filter_map(|entry| entry.outcome.message()).collect();
         let markers = journal.current.iter().filter(|entry| entry.kind == OperationKind::Patch);
         let patches = markers.map(|entry| entry.name.to_string()).collect();
@@ -246,7 +247,7 @@ impl Operation {
         self.failed_attempts.len() as u32 + u32::from(self.status != OperationStatus::Unfinished)
     }
 
-    fn new(Node { record, occurrence }: Node) -> Self {
+    pub(super) fn new(Node { record, occurrence }: Node) -> Self {
         let Entry { branch, position, kind, name, seq, arguments, outcome: first, .. } = record.first();
         let (arguments, prompt) = (*arguments, first.is_prompt());
         let mut operation = Self {

@@ -44,7 +44,7 @@ impl Durable {
     }
 
     /// Like [`send`](Self::send), in your own transaction on the engine's database: the message exists if and only if
-    /// that commits. Until it ends, the receiver's checkpoints wait.
+    /// that commits. It is delivered at the commit, and holds nothing up before then.
     pub async fn send_in<M: Serialize + ?Sized>(
         &self,
         transaction: &impl tokio_postgres::GenericClient,
@@ -177,7 +177,7 @@ impl Follower {
             {
                 return Err(EngineError::shut_down());
             }
-            news = Some(core.watch.subscribe(page.key, Until::News));
+            news = Some(core.watch.subscribe(page.key, &self.id, Until::News));
         }
         Ok(self.read.pop_front())
     }

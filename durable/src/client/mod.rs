@@ -5,6 +5,8 @@ mod history;
 mod inspect;
 mod messages;
 mod overview;
+#[cfg(feature = "admin")]
+pub(crate) mod page;
 mod plan;
 mod prune;
 mod rerun;

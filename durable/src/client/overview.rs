@@ -1,7 +1,7 @@
 //! The system as a whole: counts, workflows, queues, executors and health.
 
 use crate::engine::Durable;
-use crate::error::EngineError;
+use crate::error::{EngineError, ErrorKind};
 use crate::model::{ExecutorInfo, QueueInfo, StatusCount, WorkflowInfo};
 use crate::store::overview;
 use crate::workflow::request::{Request, request};
@@ -36,13 +36,18 @@ impl Durable {
         .await
     }
 
-    /// Succeeds if the engine is not shutting down and its schema can be read.
+    /// Succeeds if the engine is not shutting down, its schema can be read, and the database takes writes. A
+    /// [client-only](crate::Builder::client_only) engine learns the last only from its own writes.
     pub async fn health(&self) -> Result<(), EngineError> {
         let check = |_| async {
             if self.core.draining.is_cancelled() {
                 return Err(EngineError::shut_down());
             }
-            Ok(overview::ping(&self.core.db).await?)
+            let pinged = overview::ping(&self.core.db, !self.core.settings.client_only).await;
+            match self.core.db.spell() {
+                Some(why) => Err(EngineError::new(ErrorKind::Database, format!("the database takes no writes: {why}"))),
+                None => Ok(pinged?),
+            }
         };
         request(Some(&self.core), Request::survey("health"), check).await
     }

@@ -128,8 +128,8 @@ impl Rerun {
         if self.id.as_ref() == Some(&self.source) {
             return Err(EngineError::conflict("a re-run is a new run, and needs an id other than the old one's"));
         }
-        let transaction = core.db.begin().await?;
-        let old = control::lock(&transaction, asker.fence, &self.source).await?;
+        let transaction = control::begin(&core.db, asker.fence, &self.source).await?;
+        let old = control::lock(&transaction, &self.source).await?;
         transaction.commit().await?;
         let old = old.ok_or_else(|| EngineError::no_such_run(&self.source))?;
 

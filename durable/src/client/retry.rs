@@ -195,13 +195,18 @@ impl Orders {
             .filter(|version| !version.is_empty())
             .iter()
             .try_for_each(|version| check_name("app version", version))?;
-        let transaction = core.db.begin().await?;
-        let mut run = control::lock(&transaction, by, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
+        let transaction = control::begin(&core.db, by, id).await?;
+        let mut run = control::lock(&transaction, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
         let status = run.verdict.status;
         let is_instructed = status == Status::Paused && self.has_instructions() && !run.stopping;
         if !is_retryable(status) && !is_instructed {
             let advice = "only a run that has ended without success can be retried, or a paused one with instructions";
             return Err(EngineError::conflict(format!("workflow {id:?} is {status}; {advice}")));
+        }
+        if run.cascading {
+            return Err(EngineError::conflict(format!(
+                "the children of workflow {id:?} are still being stopped; retry it when they are"
+            )));
         }
         if self.unless_superseded
             && let Some(other) = control::superseded_by(&transaction, run.key).await?

@@ -36,14 +36,14 @@ impl Builder {
         Self { url: Some(url.into()), pool: None, ..self }
     }
 
-    /// Uses the application's own pool instead of a URL. The engine also opens up to five connections of its own
-    /// through the pool's manager, and polls, since pooled connections discard notifications.
+    /// Uses the application's own pool instead of a URL. The engine also takes six connections out of it for good,
+    /// which the pool replaces, and polls, since pooled connections discard notifications.
     pub fn pool(self, pool: deadpool_postgres::Pool) -> Self {
         Self { pool: Some(pool), url: None, ..self }
     }
 
-    /// The most connections for requests and transactional steps. Default: 10. Up to six more carry checkpoints,
-    /// heartbeats, claims and notifications.
+    /// The most connections for requests and transactional steps. Default: 10. Seven more carry checkpoints,
+    /// heartbeats, claims, timers and notifications, and stand in when these are used up.
     pub fn pool_size(self, connections: usize) -> Self {
         Self { pool_size: connections, ..self }
     }
@@ -115,6 +115,13 @@ impl Builder {
     /// The most runs in this executor's memory at once; further ones stay `ENQUEUED`. Default: 10,000.
     pub fn concurrency(mut self, runs: u32) -> Self {
         self.settings.concurrency = runs;
+        self
+    }
+
+    /// About the most bytes of journals, inputs, messages and histories that are being loaded at once. One that is
+    /// larger is loaded alone. What a workflow keeps of them is not counted. Default: 128 MiB.
+    pub fn memory_budget(mut self, bytes: usize) -> Self {
+        self.settings.memory_budget = bytes;
         self
     }
 

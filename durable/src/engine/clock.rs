@@ -43,16 +43,18 @@ impl Clock {
     }
 
     /// The database said `reading` at some moment since `asked`. The clock moves only as far as that proves it wrong,
-    /// so a slow answer does not shake it.
-    pub fn correct(&self, asked: Instant, reading: SystemTime) {
+    /// so a slow answer does not shake it. Returns by how many microseconds it has moved.
+    pub fn correct(&self, asked: Instant, reading: SystemTime) -> i64 {
         // A reading from just before or after a skip would undo it or double it.
         #[cfg(feature = "testing")]
         if self.skipped.borrow().is_some() {
-            return;
+            return 0;
         }
         let if_read_at = |moment: Instant| since_1970(reading) - (moment - self.base).as_micros() as i64;
         let known = self.at_base.load(Ordering::Relaxed);
-        self.at_base.store(known.clamp(if_read_at(Instant::now()), if_read_at(asked)), Ordering::Relaxed);
+        let corrected = known.clamp(if_read_at(Instant::now()), if_read_at(asked));
+        self.at_base.store(corrected, Ordering::Relaxed);
+        corrected - known
     }
 }
 

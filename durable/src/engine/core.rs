@@ -11,6 +11,7 @@ use super::Settings;
 use super::dispatch::Doorbell;
 use super::hints::Hints;
 use super::lease::Lease;
+use super::memory::Memory;
 use super::recovery::Rescue;
 use super::residents::Residents;
 use super::timers::Timers;
@@ -42,6 +43,7 @@ pub(crate) struct Core {
     pub(super) writer: Writer,
     pub(super) lease: Lease,
     pub(super) residents: Residents,
+    pub memory: Memory,
     pub watch: Watch,
     pub(super) hints: Hints,
     pub(super) dispatch: Doorbell,
@@ -49,6 +51,8 @@ pub(crate) struct Core {
     pub(super) rescue: Rescue,
     /// Rung when a schedule may have come to tick sooner.
     pub rescheduled: tokio::sync::Notify,
+    /// The database's clock has gone back since the schedules were last looked at for that.
+    pub(super) clock_set_back: std::sync::atomic::AtomicBool,
     /// The connection that timers, schedules and recovery take turns on.
     pub(super) chores: tokio::sync::Mutex<Line>,
     /// Keeps transactional steps from taking the whole pool.
@@ -127,6 +131,13 @@ impl Core {
     pub fn announce(&self, keys: &[RunKey]) {
         self.watch.check(keys);
         self.hints.runs(keys);
+    }
+
+    /// [`announce`](Self::announce) for runs that have been stopped, whose children the sweep may have to see to.
+    pub fn announce_stopped(&self, keys: &[RunKey]) {
+        self.announce(keys);
+        self.announce_work();
+        self.announce_timer(self.settings.clock.now());
     }
 
     /// [`announce`](Self::announce) for new inbox rows, which need not travel if their run is here.

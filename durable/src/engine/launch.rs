@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::memory::Memory;
 use super::residents::Residents;
 use super::turns::Turns;
-use super::{Builder, Core, Durable, dispatch, hints, lease, recovery, retention, schedules, telemetry, timers, watch};
+use super::{Builder, Core, Durable, connections, dispatch, hints, lease, recovery, retention, schedules, telemetry, timers, watch};
 use crate::error::{EngineError, ErrorKind, panic};
 use crate::model::Queue;
 use crate::registry;
 use crate::store::connect::Target;
 use crate::store::writer::{self, Writer};
-use crate::store::{Db, Line, Schema, Source, claims, migrate, runs};
+use crate::store::{Line, Schema, Source, claims, migrate, runs};
 
 type Server = Option<Box<dyn Send>>;
 
@@ -36,7 +37,7 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
             (Source::Url(Box::new(target), pool_size.max(2)), server)
         }
     };
-    let db = Db::new(source, schema)?;
+    let db = connections::open(source, schema, settings.client_only).await?;
     migrate::migrate(&db, migrate).await?;
     for queue in &queues {
         claims::declare(&db, queue).await?;
@@ -54,12 +55,14 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
         writer,
         lease: lease::Lease::default(),
         residents: Residents::new(settings.concurrency),
+        memory: Memory::new(settings.memory_budget),
         watch: watch::Watch::default(),
         hints: hints::Hints::default(),
         dispatch: dispatch::Doorbell::default(),
         timers: timers::Timers::default(),
         rescue: recovery::Rescue::default(),
         rescheduled: Default::default(),
+        clock_set_back: false.into(),
         chores: Line::new(&db).into(),
         transactions: Turns::new(db.pool_size()),
         draining: Default::default(),
@@ -71,21 +74,22 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
         settings: Arc::new(settings),
         db,
     });
-    let executor = if core.settings.client_only {
-        None
-    } else {
-        Some((lease::Keeper::register(&core).await?, schedules::Scheduler::declare(&core, declared).await?))
-    };
+    // Also ends the lease of a launch that fails or is given up.
+    let stop = StopWithRuntime(core.clone());
+    let mut executor = None;
+    if !core.settings.client_only {
+        tokio::join!(lease::keep(&core), core.db.open_reserve()).0?;
+        executor = Some(schedules::Scheduler::declare(&core, declared).await?);
+    }
 
     for _ in 0..writer::LANES {
         let (engine, intake) = (core.clone(), intake.clone());
-        core.spawn(async move { engine.writer.lane(intake).await });
+        core.spawn(async move { engine.writer.lane(intake, !engine.settings.client_only).await });
     }
     core.spawn(watch::run(core.clone()));
     core.spawn(hints::send(core.clone()));
     core.spawn(hints::listen(core.clone()));
-    if let Some((keeper, scheduler)) = executor {
-        core.spawn(keeper.run());
+    if let Some(scheduler) = executor {
         core.spawn(core.claimers.track_future(dispatch::run(core.clone())));
         core.spawn(core.claimers.track_future(timers::run(core.clone())));
         core.spawn(core.claimers.track_future(recovery::run(core.clone())));
@@ -96,7 +100,6 @@ pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
     }
     core.claimers.close();
     core.enlist();
-    let stop = StopWithRuntime(core.clone());
     core.spawn(async move {
         let _stop = stop;
         std::future::pending().await

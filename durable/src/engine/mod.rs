@@ -2,12 +2,15 @@
 
 mod builder;
 mod clock;
+mod connections;
 mod core;
 mod dispatch;
 mod hints;
 mod launch;
 mod lease;
+pub(crate) mod memory;
 mod policy;
+mod quarantine;
 pub(crate) mod recovery;
 mod residents;
 pub(crate) mod retention;
@@ -21,7 +24,7 @@ mod shutdown;
 mod start;
 pub(crate) mod telemetry;
 mod timers;
-mod turns;
+pub(crate) mod turns;
 mod watch;
 
 pub use builder::Builder;

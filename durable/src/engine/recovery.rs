@@ -8,17 +8,19 @@ use futures_util::future::join_all;
 use tokio::sync::{Mutex, Notify};
 
 use super::Core;
-use super::run::{execute, finish};
+use super::quarantine::Quarantine;
+use super::run::{finish, load};
 use crate::error::EngineError;
 use crate::model::time::between;
 use crate::model::{Cause, Fence, Incarnation, RunKey, Status};
 use crate::registry::{self, NOT_REGISTERED, Resolved};
 use crate::store::endings::{self, Park};
+use crate::store::orphans::{self, FailedTrial, PAGE, Wanted};
 use crate::store::runs::{Claimed, ClaimedRow, Verdict};
-use crate::store::{Backoff, StoreResult, claims, control, leases, persist};
+use crate::store::{Backoff, StoreResult, control, persist};
 
-const PAGE: usize = 500;
 const INTERVAL: Duration = Duration::from_secs(1);
+const DURING_TRIALS: Duration = Duration::from_millis(100);
 
 /// How many runs that cannot be executed here are named in the log.
 const MAX_WARNINGS: usize = 20;
@@ -37,26 +39,43 @@ impl Rescue {
 }
 
 pub(super) async fn run(core: Arc<Core>) {
-    let mut backoff = Backoff::default();
-    let mut warned = HashSet::new();
-    while core.settings.recovery.enabled && !core.draining.is_cancelled() {
-        let Some(turn) = core.draining.run_until_cancelled(core.rescue.turn.lock()).await else { return };
-        let taken = match core.lease.valid() {
-            Some(me) => recover_page(&core, me, None).await,
-            None => Ok(Vec::new()),
-        };
-        drop(turn);
-        let outcome = match taken {
-            Ok(taken) if !taken.is_empty() => continue,
-            Ok(_) => warn_of_unknown(&core, &mut warned).await,
-            Err(error) => Err(error),
-        };
-        match outcome {
-            Ok(()) => backoff.reset(),
+    let (mut backoff, mut warned, mut quarantine) = (Backoff::default(), HashSet::new(), Quarantine::default());
+    while !core.draining.is_cancelled() {
+        match round(&core, &mut quarantine, &mut warned).await {
+            Ok(pause) => {
+                backoff.reset();
+                core.draining.run_until_cancelled(tokio::time::timeout(pause, core.rescue.wanted.notified())).await;
+            }
             Err(error) => backoff.after("recover runs", &error).await,
         }
-        core.draining.run_until_cancelled(tokio::time::timeout(INTERVAL, core.rescue.wanted.notified())).await;
     }
+}
+
+/// Returns how long to wait for the next.
+async fn round(core: &Arc<Core>, quarantine: &mut Quarantine, warned: &mut HashSet<String>) -> StoreResult<Duration> {
+    let Some(me) = core.lease.valid() else { return Ok(INTERVAL) };
+    let (version, workflows) = (&core.settings.labels.app_version, registry::runnable());
+    let orphans = orphans::survey(&mut *core.chores.lock().await, version, &workflows).await?;
+    if orphans.any_slots {
+        let runs = orphans::free_slots(&mut *core.chores.lock().await).await?;
+        tracing::warn!(runs, "freed the slots of a dead executor's runs, whose workflow or version no live one has");
+        core.announce_work();
+    }
+    if !core.settings.recovery.enabled {
+        return Ok(INTERVAL);
+    }
+    quarantine.accuse(core, &orphans).await?;
+    let mut more = orphans.any_unsuspected;
+    while more {
+        let Some(_turn) = core.draining.run_until_cancelled(core.rescue.turn.lock()).await else { break };
+        let Some(me) = core.lease.valid() else { return Ok(Duration::ZERO) };
+        more = !take_over(core, me, Wanted::Unsuspected, &orphans.failed_trials).await?.is_empty();
+    }
+    if orphans.any_unknown {
+        warn_of_unknown(core, warned).await?;
+    }
+    let may_try = !core.draining.is_cancelled() && core.lease.valid() == Some(me);
+    Ok(if may_try && quarantine.tend(core, me, &orphans).await? { DURING_TRIALS } else { INTERVAL })
 }
 
 /// Recovers every run of these executors whose process is gone, and returns the keys and ids.
@@ -75,7 +94,7 @@ pub(crate) async fn on_demand(core: &Arc<Core>, executor_ids: &[String]) -> Resu
                 backoff.pause().await;
                 continue;
             };
-            match recover_page(&engine, me, Some(&executor_ids)).await {
+            match take_over(&engine, me, Wanted::Of(&executor_ids), &[]).await {
                 Ok(page) if page.is_empty() => return Ok(recovered),
                 Ok(page) => recovered.extend(page),
                 Err(error) if error.is_about_the_data() => return Err(error.into()),
@@ -116,21 +135,23 @@ fn fate(core: &Core, run: &Claimed, resolved: &Resolved, on_demand: bool) -> Fat
     }
 }
 
-async fn recover_page(
+/// Takes over one page or group, and returns the keys and ids.
+pub(super) async fn take_over(
     core: &Arc<Core>,
     me: Incarnation,
-    executor_ids: Option<&[String]>,
+    wanted: Wanted<'_>,
+    failed_trials: &[FailedTrial],
 ) -> StoreResult<Vec<(RunKey, String)>> {
     let _arrival = core.residents.arrival();
-    let (labels, workflows) = (&core.settings.labels, registry::runnable());
-    let rows = claims::recover(&mut *core.chores.lock().await, me, labels, &workflows, executor_ids, PAGE).await?;
-    Ok(take_up(core, rows, executor_ids.is_some()).await)
+    let (heir, workflows) = ((me, &core.settings.labels), registry::runnable());
+    let rows = orphans::recover(&mut *core.chores.lock().await, heir, &workflows, wanted, failed_trials).await?;
+    Ok(take_up(core, rows, matches!(wanted, Wanted::Of(_))).await)
 }
 
 /// Gives each of the recovered `rows` its fate.
 async fn take_up(core: &Arc<Core>, rows: Vec<ClaimedRow>, on_demand: bool) -> Vec<(RunKey, String)> {
     let (mut taken, mut resumed, mut set_aside) = (Vec::new(), Vec::new(), Vec::new());
-    for run in execute::readable(core, rows).await {
+    for run in load::readable(core, rows).await {
         let Some(resolved) = registry::resolve(&run.facts.workflow) else { continue };
         taken.push((run.facts.fence.key, run.facts.id.clone()));
         let fate = fate(core, &run, &resolved, on_demand);
@@ -147,7 +168,7 @@ async fn take_up(core: &Arc<Core>, rows: Vec<ClaimedRow>, on_demand: bool) -> Ve
         tracing::info!(runs = taken.len(), "took over runs of a dead executor");
         super::telemetry::recovered(taken.len() as u64);
     }
-    tokio::join!(execute::claimed(core, resumed), join_all(set_aside));
+    tokio::join!(load::claimed(core, resumed), join_all(set_aside));
     taken
 }
 
@@ -156,13 +177,12 @@ async fn apply(core: &Arc<Core>, run: Claimed, resolved: Resolved, fate: Fate) {
     match fate {
         Fate::Resume => finish::park(core, Park::release(fence)).await,
         Fate::End(status, why) => {
-            finish::end(core, &run.facts, resolved.def, Verdict::failed(status, Cause::msg(why))).await
+            finish::end(core, &run.facts, fence, resolved.def, Verdict::failed(status, Cause::msg(why))).await
         }
         Fate::Cancel(why) => {
             let cause = Cause::msg(why);
             let stop = || control::stop(&core.db, Some(fence), fence.key, Status::Cancelled, &cause, false);
-            core.announce(&persist("cancel an old run", stop).await.unwrap_or_default());
-            core.announce_work();
+            core.announce_stopped(&persist("cancel an old run", stop).await.unwrap_or_default());
         }
     }
 }
@@ -172,7 +192,7 @@ async fn warn_of_unknown(core: &Core, warned: &mut HashSet<String>) -> StoreResu
         return Ok(());
     }
     let (version, workflows) = (&core.settings.labels.app_version, registry::runnable());
-    for (id, workflow) in claims::unknown_orphans(&mut *core.chores.lock().await, version, &workflows).await? {
+    for (id, workflow) in orphans::unknown(&mut *core.chores.lock().await, version, &workflows).await? {
         if warned.len() < MAX_WARNINGS && warned.insert(id.clone()) {
             tracing::warn!(
                 id,
@@ -221,7 +241,7 @@ pub(super) async fn settle_strays(core: &Arc<Core>, me: Incarnation) -> StoreRes
     let interrupted = core.residents.interrupted();
     for page in strays.chunks(PAGE) {
         let unexplained = page.iter().filter(|fence| !interrupted.contains(&(fence.key, fence.epoch)));
-        let mut recovered = leases::recovered_by(&core.db, me, unexplained.map(|fence| fence.key.0).collect()).await?;
+        let mut recovered = orphans::recovered_by(&core.db, me, unexplained.map(|fence| fence.key.0).collect()).await?;
         let fence_of = |row: &ClaimedRow| row.as_ref().map_or_else(|(fence, _)| *fence, |run| run.facts.fence);
         recovered.retain(|row| page.contains(&fence_of(row)));
         let judged: Vec<Fence> = recovered.iter().map(fence_of).collect();

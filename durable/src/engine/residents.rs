@@ -15,6 +15,20 @@ use crate::model::{Epoch, Fence, RunKey};
 pub(super) struct Seat {
     _room: OwnedSemaphorePermit,
     arrival: Option<Arrival>,
+    queue: Option<(String, ByQueue)>,
+}
+
+type ByQueue = Arc<Mutex<HashMap<String, u32>>>;
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let Some((queue, by_queue)) = self.queue.take() else { return };
+        let mut by_queue = by_queue.lock();
+        match by_queue.get_mut(&queue) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(by_queue.remove(&queue)),
+        }
+    }
 }
 
 /// Held from before a claim or a start is sent until its runs are here or have been let go.
@@ -23,16 +37,11 @@ pub(super) type Arrival = TaskTrackerToken;
 pub(super) struct Residents {
     seats: Arc<Semaphore>,
     capacity: u32,
-    runs: Mutex<Runs>,
+    runs: Mutex<HashMap<RunKey, Arc<Run>>>,
+    by_queue: ByQueue,
     arrivals: Mutex<TaskTracker>,
     /// The runs dropped on purpose in the middle of a step, which are still this executor's to release.
     interrupted: Mutex<HashSet<(RunKey, Epoch)>>,
-}
-
-#[derive(Default)]
-struct Runs {
-    by_key: HashMap<RunKey, Arc<Run>>,
-    by_queue: HashMap<String, u32>,
 }
 
 impl Residents {
@@ -42,13 +51,22 @@ impl Residents {
             seats: Arc::new(Semaphore::new(capacity as usize)),
             capacity,
             runs: Mutex::default(),
+            by_queue: Arc::default(),
             arrivals: Mutex::default(),
             interrupted: Mutex::default(),
         }
     }
 
     pub fn seat(&self) -> Option<Seat> {
-        Some(Seat { _room: self.seats.clone().try_acquire_owned().ok()?, arrival: Some(self.arrival()) })
+        Some(Seat { _room: self.seats.clone().try_acquire_owned().ok()?, arrival: Some(self.arrival()), queue: None })
+    }
+
+    /// Counts `seat` among those of `queue`, from before its run has been loaded.
+    pub fn assign(&self, seat: &mut Seat, queue: &str) {
+        if !queue.is_empty() {
+            *self.by_queue.lock().entry(queue.to_owned()).or_default() += 1;
+            seat.queue = Some((queue.to_owned(), self.by_queue.clone()));
+        }
     }
 
     pub fn arrival(&self) -> Arrival {
@@ -84,13 +102,10 @@ impl Residents {
 
     pub fn admit(&self, run: &Arc<Run>, seat: &mut Seat) {
         let mut runs = self.runs.lock();
-        if !run.facts.queue.is_empty() {
-            *runs.by_queue.entry(run.facts.queue.clone()).or_default() += 1;
-        }
         // The same run can come back before its earlier self has noticed that it is gone.
-        let loser = match runs.by_key.get(&run.facts.fence.key) {
+        let loser = match runs.get(&run.facts.fence.key) {
             Some(other) if other.facts.fence.epoch > run.facts.fence.epoch => Some(run.clone()),
-            _ => runs.by_key.insert(run.facts.fence.key, run.clone()),
+            _ => runs.insert(run.facts.fence.key, run.clone()),
         };
         drop(runs);
         seat.arrival = None;
@@ -99,22 +114,17 @@ impl Residents {
 
     pub fn dismiss(&self, run: &Arc<Run>) {
         let mut runs = self.runs.lock();
-        if runs.by_key.get(&run.facts.fence.key).is_some_and(|known| Arc::ptr_eq(known, run)) {
-            runs.by_key.remove(&run.facts.fence.key);
-        }
-        match runs.by_queue.get_mut(&run.facts.queue) {
-            Some(1) => drop(runs.by_queue.remove(&run.facts.queue)),
-            Some(count) => *count -= 1,
-            None => {}
+        if runs.get(&run.facts.fence.key).is_some_and(|known| Arc::ptr_eq(known, run)) {
+            runs.remove(&run.facts.fence.key);
         }
     }
 
     pub fn get(&self, key: RunKey) -> Option<Arc<Run>> {
-        self.runs.lock().by_key.get(&key).cloned()
+        self.runs.lock().get(&key).cloned()
     }
 
-    pub fn has(&self, key: RunKey) -> bool {
-        self.runs.lock().by_key.contains_key(&key)
+    pub fn has(&self, key: RunKey, id: &str) -> bool {
+        self.runs.lock().get(&key).is_some_and(|run| run.facts.id == id)
     }
 
     pub fn holds(&self, fence: Fence) -> bool {
@@ -122,11 +132,11 @@ impl Residents {
     }
 
     pub fn all(&self) -> Vec<Arc<Run>> {
-        self.runs.lock().by_key.values().cloned().collect()
+        self.runs.lock().values().cloned().collect()
     }
 
     pub fn by_queue(&self) -> HashMap<String, u32> {
-        self.runs.lock().by_queue.clone()
+        self.by_queue.lock().clone()
     }
 
     /// Has every run look at the gate again.

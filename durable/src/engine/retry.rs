@@ -58,12 +58,12 @@ impl Rewind {
         let (set_aside, mut children) = self.apply_to_one(transaction, run, graph, under.is_some()).await?;
         let mut rewound = Rewound { set_aside, children: Vec::new() };
         while let Some(id) = children.pop() {
-            let Some(mut child) = control::lock(transaction, None, &id).await? else { continue };
+            let Some(mut child) = control::lock(transaction, &id).await? else { continue };
             // Somebody has retried it by itself just now.
             if child.verdict.status == Status::Success || !child.verdict.status.is_finished() && !child.stopping {
                 continue;
             }
-            if !child.verdict.status.is_finished() {
+            if !child.verdict.status.is_finished() || child.cascading {
                 return Err(EngineError::conflict(format!(
                     "its child {id:?} is still stopping; retry when it has ended"
                 )));
@@ -131,9 +131,9 @@ impl Rewind {
 
     /// Begins another round of the run that this executor holds, and puts it back into line.
     pub(super) async fn next_round(self, core: &Core, fence: Fence, id: &str) -> Result<(), EngineError> {
-        let transaction = core.db.begin().await?;
+        let transaction = control::begin(&core.db, Some(fence), id).await?;
         let mut run =
-            control::lock(&transaction, Some(fence), id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
+            control::lock(&transaction, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
         let graph = Graph::new(run.journal.current.clone());
         run.retry.get_or_insert_default().forget_numbered_decisions();
         self.apply(&transaction, &mut run, &graph, Some(Under::Version(&core.settings.labels.app_version))).await?;

@@ -1,14 +1,16 @@
 //! Keeps the schedules of attributes stored, and starts the runs of all schedules as their ticks come.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::{Core, telemetry};
 use crate::codec::Payload;
 use crate::error::EngineError;
-use crate::model::Missed;
-use crate::model::schedule::{Definition, Timing};
+use crate::model::cron::Cron;
+use crate::model::schedule::{Advance, Definition, Timing};
 use crate::model::time::between;
+use crate::model::{Missed, Notice, Overlap, WarningKind};
 use crate::registry;
 use crate::store::{Backoff, StoreResult, schedules};
 
@@ -56,6 +58,8 @@ pub(super) struct Scheduler {
 impl Scheduler {
     /// Stores `declared`. The executor must have its incarnation.
     pub async fn declare(core: &Arc<Core>, declared: Vec<Definition>) -> StoreResult<Self> {
+        // It may have been set back while no executor was up.
+        core.clock_set_back.store(true, Ordering::SeqCst);
         let (declared_at, launched) = (Instant::now(), core.settings.clock.now());
         let scheduler = Self { core: core.clone(), declared, declared_at, launched, set_aside: Vec::new() };
         for name in scheduler.store(true).await? {
@@ -88,12 +92,32 @@ impl Scheduler {
         }
     }
 
+    /// Moves back the next ticks that were worked out by a clock that was ahead. A tick that has had its run gets no other.
+    async fn bring_back(&mut self) -> StoreResult<()> {
+        self.launched = self.launched.min(self.core.settings.clock.now());
+        let mut advances = Vec::new();
+        for (read, timing, next_at, now) in schedules::ahead(&self.core.db).await? {
+            let sooner = Cron::parse(&timing.cron, &timing.timezone).ok().and_then(|cron| cron.after(now));
+            if sooner.is_some_and(|sooner| sooner < next_at) {
+                advances.push((read, Advance { ticks: Vec::new(), next_at: sooner, waiting: false }));
+            }
+        }
+        if !advances.is_empty() {
+            tracing::warn!(schedules = advances.len(), "the database's clock has been set back; schedules follow it");
+            schedules::advance(&mut *self.core.chores.lock().await, &advances).await?;
+        }
+        Ok(())
+    }
+
     /// Returns how long to wait for the next round.
     async fn round(&mut self) -> StoreResult<Duration> {
         let core = self.core.clone();
         if self.declared_at.elapsed() >= REDECLARE {
             (self.declared_at, self.set_aside) = (Instant::now(), Vec::new());
             self.store(false).await?;
+        }
+        if core.clock_set_back.swap(false, Ordering::SeqCst) {
+            self.bring_back().await.inspect_err(|_| core.clock_set_back.store(true, Ordering::SeqCst))?;
         }
         let names: Vec<&str> = self.declared.iter().map(|schedule| &*schedule.name).collect();
         let survey = schedules::survey(&mut *core.chores.lock().await, &names, &self.set_aside).await?;
@@ -105,6 +129,13 @@ impl Scheduler {
         let on_time = (survey.now - GRACE).max(self.launched - LOOK).min(survey.now - LOOK);
         let mut advances = Vec::new();
         for (read, due) in survey.due {
+            if let Some(run) = read.busy_with.filter(|_| due.as_ref().is_ok_and(|due| due.timing.overlap != Overlap::Allow)) {
+                let message = format!(
+                    "the schedule {:?} starts no run until this one has ended, so its ticks are skipped or wait",
+                    read.name
+                );
+                core.warn_of(run, Notice::new(WarningKind::HoldsWorkBack, &format!("schedule {}", read.name), message));
+            }
             match due.map_err(EngineError::from).and_then(|due| due.advance(on_time, survey.now)) {
                 Ok(advance) => advances.push((read, advance)),
                 Err(error) => {

@@ -20,6 +20,7 @@ pub(crate) struct Settings {
     pub recovery: Recovery,
     pub retention: Option<Retention>,
     pub concurrency: u32,
+    pub memory_budget: usize,
     pub tenant_concurrency: Option<u32>,
     pub tenant_overrides: HashMap<String, u32>,
     pub workflow_timeout: Option<Duration>,
@@ -48,6 +49,7 @@ impl Default for Settings {
             recovery: Recovery::default(),
             retention: None,
             concurrency: 10_000,
+            memory_budget: 128 << 20,
             tenant_concurrency: None,
             tenant_overrides: HashMap::new(),
             workflow_timeout: None,
@@ -85,6 +87,7 @@ impl Settings {
         let zero = Some(Duration::ZERO);
         let zeros = [
             ("concurrency", self.concurrency == 0),
+            ("memory_budget", self.memory_budget == 0),
             ("tenant_concurrency", self.tenant_concurrency == Some(0)),
             ("tenant_limit", self.tenant_overrides.values().any(|&limit| limit == 0)),
             ("max_payload_size", self.limits.payload_bytes == 0),

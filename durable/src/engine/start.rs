@@ -11,9 +11,8 @@ use super::{Core, Settings};
 use crate::error::EngineError;
 use crate::model::limits::{check_id, check_name};
 use crate::model::time::after;
-use crate::model::{Epoch, Fence, RunKey};
+use crate::model::{Basis, Fence, RunKey};
 use crate::registry::{self, Resolved, WorkflowDef};
-use crate::store::entries::Stored;
 use crate::store::runs::{Claimed, RunFacts};
 use crate::store::starts::{self, NewRun};
 use crate::store::writer::{Created, Refused, Started};
@@ -63,7 +62,8 @@ impl From<Refused> for EngineError {
     fn from(refused: Refused) -> Self {
         match refused {
             Refused::Rejected(error) => error.into(),
-            Refused::Fenced | Refused::ShutDown => Self::shut_down(),
+            Refused::Fenced | Refused::OtherServer(_) => Self::shut_down(),
+            Refused::ShutDown => Self::shut_down().uncertain_if(true),
         }
     }
 }
@@ -104,7 +104,7 @@ impl Core {
                 admitted.run().await;
             }
         });
-        ticket.await.map_err(|_| EngineError::shut_down())?
+        ticket.await.map_err(|_| EngineError::from(Refused::ShutDown))?
     }
 
     fn place_here(&self, run: &mut NewRun) -> Option<(Resolved, Seat)> {
@@ -144,7 +144,7 @@ impl Core {
         }
         let (run, started) = self.writer.start(run).await?;
         let reports_to = run.parent.filter(|_| !run.options.detached).map(|parent| parent.key);
-        let Created { key, deadline, era } = match started {
+        let Created { key, deadline, era, epoch, server } = match started {
             Started::Created(created) => created,
             Started::Exists(found) => {
                 check_same_workflow(&run, &found.workflow)?;
@@ -155,7 +155,7 @@ impl Core {
         let ticket = Ticket { key, id: run.id.clone(), reports: reports_to.is_some() };
         let Some((owner, (resolved, seat, caller))) = run.owner.zip(here) else { return enqueued(ticket) };
         let facts = RunFacts {
-            fence: Fence { key, owner, epoch: Epoch(1) },
+            fence: Fence { key, owner, epoch, basis: Basis { server: Some(server), reached: 0 } },
             id: run.id,
             workflow: run.workflow,
             tenant: run.options.tenant.unwrap_or_default(),
@@ -171,6 +171,7 @@ impl Core {
         let claimed = Claimed {
             facts,
             input: run.input,
+            unread_input: None,
             directives: run.options.directives,
             retry: None,
             source: None,
@@ -180,6 +181,6 @@ impl Core {
             undoable: run.undoable,
             stopping: None,
         };
-        Ok((ticket, Some(execute::admit(self, claimed, resolved, Stored::default(), seat, Some(caller)))))
+        Ok((ticket, Some(execute::admit(self, claimed, resolved, Default::default(), seat, Some(caller)))))
     }
 }

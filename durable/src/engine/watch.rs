@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -25,12 +26,23 @@ pub(crate) enum Until {
     News,
 }
 
-/// `None` answers that the run is gone.
-type Waiter = (Until, oneshot::Sender<Option<Seen>>);
+struct Waiter {
+    until: Until,
+    /// A failover can give the key to another run.
+    id: Arc<str>,
+    ticket: Ticket,
+    /// `None` answers that the run is gone.
+    answer: oneshot::Sender<Option<Seen>>,
+}
+
+/// Orders waits and looks. A look says nothing to a later wait, whose caller may have retried the run meanwhile.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) struct Ticket(u64);
 
 #[derive(Default)]
 pub(crate) struct Watch {
     state: Mutex<State>,
+    tickets: AtomicU64,
     wanted: Notify,
 }
 
@@ -44,13 +56,18 @@ struct State {
 
 impl Watch {
     /// The receiver fails if the engine shuts down first.
-    pub fn subscribe(&self, key: RunKey, until: Until) -> oneshot::Receiver<Option<Seen>> {
-        let (sender, receiver) = oneshot::channel();
+    pub fn subscribe(&self, key: RunKey, id: &str, until: Until) -> oneshot::Receiver<Option<Seen>> {
+        let (answer, receiver) = oneshot::channel();
+        let waiter = Waiter { until, id: id.into(), ticket: self.ticket(), answer };
         let mut state = self.state.lock();
         if !state.closed {
-            state.waiters.entry(key).or_insert_with(|| Vec::with_capacity(1)).push((until, sender));
+            state.waiters.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(waiter);
         }
         receiver
+    }
+
+    pub(super) fn ticket(&self) -> Ticket {
+        Ticket(self.tickets.fetch_add(1, Ordering::SeqCst))
     }
 
     pub(super) fn has_waiters(&self, key: RunKey) -> bool {
@@ -60,7 +77,7 @@ impl Watch {
     /// The runs whose end someone is waiting for.
     #[cfg(feature = "testing")]
     pub fn awaited(&self) -> Vec<RunKey> {
-        let waits = |(until, waiter): &Waiter| *until != Until::News && !waiter.is_closed();
+        let waits = |waiter: &Waiter| waiter.until != Until::News && !waiter.answer.is_closed();
         self.state.lock().waiters.iter().filter(|(_, all)| all.iter().any(waits)).map(|(key, _)| *key).collect()
     }
 
@@ -76,19 +93,22 @@ impl Watch {
         self.wanted.notify_one();
     }
 
-    /// Answers those who wait for `key`, which has ended, paused or gone. Returns whether there were any.
-    pub(super) fn tell(&self, key: RunKey, seen: Option<Seen>) -> bool {
+    /// Answers those who wait for a run that had ended, paused or gone when it was `asked` about. Returns whether there
+    /// were any.
+    pub(super) fn tell(&self, (key, id): (RunKey, &str), asked: Ticket, seen: Option<Seen>) -> bool {
         let paused = seen.as_ref().is_some_and(|seen| !seen.status.is_finished());
-        let mut told = self.take(key, |until| !paused || until != Until::Finished);
-        let Some((_, last)) = told.pop() else { return false };
-        told.into_iter().for_each(|(_, waiter)| drop(waiter.send(seen.clone())));
-        last.send(seen).is_ok()
+        let mut told = self.take(key, |waiter| {
+            *waiter.id == *id && waiter.ticket < asked && (!paused || waiter.until != Until::Finished)
+        });
+        let Some(last) = told.pop() else { return false };
+        told.into_iter().for_each(|waiter| drop(waiter.answer.send(seen.clone())));
+        last.answer.send(seen).is_ok()
     }
 
-    fn take(&self, key: RunKey, wanted: impl Fn(Until) -> bool) -> Vec<Waiter> {
+    fn take(&self, key: RunKey, wanted: impl Fn(&Waiter) -> bool) -> Vec<Waiter> {
         let mut state = self.state.lock();
         let Some(waiters) = state.waiters.remove(&key) else { return Vec::new() };
-        let (taken, left): (Vec<_>, Vec<_>) = waiters.into_iter().partition(|(until, _)| wanted(*until));
+        let (taken, left): (Vec<_>, Vec<_>) = waiters.into_iter().partition(wanted);
         if !left.is_empty() {
             state.waiters.insert(key, left);
         }
@@ -102,10 +122,10 @@ impl Watch {
 
 impl Core {
     /// Waits for the run `key` to end or, if asked, to pause. `None` if it has been deleted.
-    pub async fn await_run(&self, key: RunKey, until: Until) -> Result<Option<Seen>, EngineError> {
-        let answer = self.watch.subscribe(key, until);
+    pub async fn await_run(&self, key: RunKey, id: &str, until: Until) -> Result<Option<Seen>, EngineError> {
+        let answer = self.watch.subscribe(key, id, until);
         // A run that is here tells its waiters as it leaves.
-        if !self.residents.has(key) {
+        if !self.residents.has(key, id) {
             self.watch.check(&[key]);
         }
         answer.await.map_err(|_| EngineError::shut_down())
@@ -123,10 +143,8 @@ pub(super) async fn run(core: Arc<Core>) {
             (std::mem::take(&mut state.to_check), std::mem::take(&mut state.check_all))
         };
         for &key in &keys {
-            core.watch
-                .take(key, |until| until == Until::News)
-                .into_iter()
-                .for_each(|(_, waiter)| drop(waiter.send(None)));
+            let curious = core.watch.take(key, |waiter| waiter.until == Until::News);
+            curious.into_iter().for_each(|waiter| drop(waiter.answer.send(None)));
         }
         let round = everything || began >= next_round;
         if round {
@@ -148,31 +166,38 @@ fn all_keys(core: &Core, age: Duration) -> Vec<RunKey> {
     let mut keys: Vec<RunKey> = {
         let mut state = core.watch.state.lock();
         state.waiters.retain(|_, waiters| {
-            waiters.retain(|(_, waiter)| !waiter.is_closed());
+            waiters.retain(|waiter| !waiter.answer.is_closed());
             !waiters.is_empty()
         });
         state.waiters.keys().copied().collect()
     };
-    keys.retain(|&key| !core.residents.has(key));
+    keys = awaited_elsewhere(core, &keys).into_iter().map(|(key, _)| key).collect();
     keys.extend(core.residents.all().iter().filter(|run| run.is_unchecked_for(age)).map(|run| run.facts.fence.key));
     keys
 }
 
+fn awaited_elsewhere<'a>(core: &Core, keys: impl IntoIterator<Item = &'a RunKey>) -> Vec<(RunKey, Arc<str>)> {
+    let state = core.watch.state.lock();
+    let of = |&key: &RunKey| state.waiters.get(&key).into_iter().flatten().map(move |waiter| (key, waiter.id.clone()));
+    let mut runs: Vec<_> = keys.into_iter().flat_map(of).collect();
+    drop(state);
+    runs.dedup();
+    runs.retain(|(key, id)| !core.residents.has(*key, id));
+    runs
+}
+
 async fn check(core: &Core, keys: HashSet<RunKey>) -> StoreResult<()> {
-    let (here, mut elsewhere): (Vec<RunKey>, Vec<RunKey>) = keys.into_iter().partition(|&key| core.residents.has(key));
+    let here: Vec<_> = keys.iter().filter_map(|&key| core.residents.get(key)).collect();
     for page in here.chunks(PAGE) {
-        for (key, epoch, signals) in runs::counters(&core.db, page).await? {
-            match core.residents.get(key) {
-                Some(run) if epoch > run.facts.fence.epoch => run.evict(),
-                Some(run) => run.expect_mail(Some(signals)),
-                None => {}
-            }
+        let fences: Vec<_> = page.iter().map(|run| run.facts.fence).collect();
+        for (run, mail) in page.iter().zip(runs::mail_if_held(&core.db, &fences).await?) {
+            if mail.is_some() { run.expect_mail(mail) } else { run.evict() }
         }
     }
-    elsewhere.retain(|&key| core.watch.has_waiters(key));
-    for page in elsewhere.chunks(PAGE) {
-        for (key, seen) in runs::settled(&core.db, page).await? {
-            core.watch.tell(key, seen);
+    let asked = core.watch.ticket();
+    for page in awaited_elsewhere(core, &keys).chunks(PAGE) {
+        for (place, seen) in runs::settled(&core.db, page).await? {
+            core.watch.tell((page[place].0, &page[place].1), asked, seen);
         }
     }
     Ok(())

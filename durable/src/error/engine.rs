@@ -4,10 +4,12 @@ use serde::{Deserialize, Serialize};
 
 /// An error from the engine itself, as opposed to one from a workflow.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[error("{message}")]
+#[error("{message}{}", if *uncertain { "; the request may or may not have taken effect" } else { "" })]
 pub struct EngineError {
     kind: ErrorKind,
     message: String,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    uncertain: bool,
 }
 
 /// The sort of an [`EngineError`].
@@ -37,8 +39,17 @@ impl EngineError {
         self.kind
     }
 
+    /// Whether the request may have taken effect all the same, because its answer was lost. If not, it has had none.
+    pub fn may_have_taken_effect(&self) -> bool {
+        self.uncertain
+    }
+
     pub(crate) fn new(kind: ErrorKind, message: impl ToString) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), uncertain: false }
+    }
+
+    pub(crate) fn uncertain_if(self, uncertain: bool) -> Self {
+        Self { uncertain, ..self }
     }
 
     pub(crate) fn invalid(message: impl ToString) -> Self {

@@ -35,7 +35,7 @@ pub use warning::{Warning, WarningKind};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct RunKey(pub i64);
 
-/// Counts a run's changes of hands.
+/// Rises at each of a run's changes of hands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Epoch(pub i64);
 
@@ -44,11 +44,32 @@ pub(crate) struct Epoch(pub i64);
 pub(crate) struct Incarnation(pub i32);
 
 /// The right to write to a run, which every write must show.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Fence {
     pub key: RunKey,
     pub owner: Incarnation,
     pub epoch: Epoch,
+    pub basis: Basis,
+}
+
+/// The same right, however far its holder has got.
+impl PartialEq for Fence {
+    fn eq(&self, other: &Self) -> bool {
+        (self.key, self.owner, self.epoch) == (other.key, other.owner, other.epoch)
+    }
+}
+
+/// One start of one Postgres, by its time. Another may lack the last commits of this one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Server(pub std::time::SystemTime);
+
+/// What a write builds on. The default is nothing.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Basis {
+    /// The server that has all which the run knows to be committed.
+    pub server: Option<Server>,
+    /// The `seq` of the last entry that its owner has committed.
+    pub reached: i32,
 }
 
 /// Which rules a run's idempotency keys and child ids follow. It is fixed when the run first executes.

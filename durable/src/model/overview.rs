@@ -60,6 +60,9 @@ pub struct QueueInfo {
     pub rate_period: Option<Duration>,
     /// Whether a run keeps its slot until it ends.
     pub strict: bool,
+    /// While runs are ready: the ids of up to ten that keep their slots without executing.
+    #[serde(default)]
+    pub held_by: Vec<String>,
 }
 
 /// One launch of an executor that has neither shut down nor been taken over.

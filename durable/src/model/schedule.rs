@@ -103,6 +103,9 @@ pub struct ScheduleInfo {
     pub last_at: Option<SystemTime>,
     /// That run's id.
     pub last_run: Option<String>,
+    /// The same id, if ticks have been skipped or are waiting because that run has not ended.
+    #[serde(default)]
+    pub held_by: Option<String>,
 }
 
 /// The part of a schedule that its author decides.

@@ -100,6 +100,9 @@ pub struct Incident {
     pub executor_id: Option<String>,
     /// How it had ended, for a retry; `None` for a recovery.
     pub failure: Option<Failure>,
+    /// The id of another run that is taken to have killed that executor.
+    #[serde(default)]
+    pub suspect: Option<String>,
 }
 
 /// A message or an event in a run's inbox.

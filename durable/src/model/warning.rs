@@ -36,6 +36,14 @@ pub enum WarningKind {
     CallNotReached,
     /// A compensation was registered after the run had been stopped.
     NotUndone,
+    /// The run was in memory when executors died, and may be what killed them.
+    Suspect,
+    /// A step has kept its thread without yielding.
+    BlockedThread,
+    /// A transactional step was rolled back because the workflow had stopped polling it.
+    TransactionNotPolled,
+    /// Other runs wait for this one's slot, or a schedule for its end.
+    HoldsWorkBack,
     /// A sort that a later release has stored.
     #[serde(other)]
     Other,

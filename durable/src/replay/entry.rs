@@ -300,3 +300,10 @@ impl Outcome {
         limits.check_size(self.error().map_or(0, |error| error.message().len()), || format!("the error of {step:?}"))
     }
 }
+
+impl OperationKind {
+    /// Whether its outcome tells of other rows in the engine's tables.
+    pub(super) fn uses_the_database(self) -> bool {
+        matches!(self, Self::Receive | Self::Event | Self::Child | Self::Join | Self::Request)
+    }
+}

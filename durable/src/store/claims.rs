@@ -1,14 +1,15 @@
-//! Finding runs that nobody executes, and taking them.
+//! Finding runs that are in line, and taking them.
 
 use std::time::{Duration, SystemTime};
 
 use tokio_postgres::Row;
 
+use super::leases::mark;
 use super::runs::{Claimed, ClaimedRow, claimed_columns};
 use super::starts::Labels;
 use super::{Db, Line, Query, StoreError, StoreResult};
 use crate::model::time::{from_micros, micros};
-use crate::model::{Epoch, Incarnation, Queue, RunKey};
+use crate::model::{Epoch, Incarnation, Queue, RunKey, Server};
 
 /// The transactions that the last look at the table could not see.
 ///
@@ -18,6 +19,8 @@ use crate::model::{Epoch, Incarnation, Queue, RunKey};
 pub(crate) struct Horizon {
     from: i64,
     running: Vec<i64>,
+    /// Whose numbers these are.
+    server: Option<Server>,
 }
 
 /// A run that counts against limits.
@@ -27,6 +30,15 @@ pub(crate) struct Holder {
     pub workflow: String,
     pub queue: String,
     pub tenant: String,
+    pub idleness: Option<Idleness>,
+}
+
+/// Why a run that keeps its slot to its end is not executing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Idleness {
+    Waits,
+    /// It is paused, or its executor has died.
+    Stuck,
 }
 
 #[derive(Debug, Default)]
@@ -47,20 +59,24 @@ pub(crate) struct QueueState {
     pub next_free: Option<SystemTime>,
 }
 
-/// One statement, so that the horizon belongs to the snapshot that the rows were read in.
+/// One statement, so that the horizon belongs to the snapshot that the rows were read in. Another server may give the
+/// same numbers again, so there it reads every row.
 const NEWS: &str = "
     with changed as materialized (
-        select key, lane, slot from {s}.runs where (lane is not null or slot > 0) and changed >= $1
+        select key, lane, slot from {s}.runs where (lane is not null or slot > 0)
+        and changed >= case when $4 = pg_postmaster_start_time() then $1 else 0 end
         union all
         select key, lane, slot from {s}.runs where (lane is not null or slot > 0) and changed = any ($2))
     select 0, pg_snapshot_xmax(pg_current_snapshot())::text::bigint, null, null, null,
-           array(select pg_snapshot_xip(pg_current_snapshot())::text::bigint)
+           array(select pg_snapshot_xip(pg_current_snapshot())::text::bigint), pg_postmaster_start_time(), null::boolean
     union all
-    select 1, min(key), lane, null, null, null from changed where lane is not null group by lane
+    select 1, min(key), lane, null, null, null, null, null from changed where lane is not null group by lane
     union all
-    select 2, r.key, r.workflow, r.queue, r.tenant, null
+    select 2, r.key, r.workflow, r.queue, r.tenant, null, null,
+           case when r.slot = 2 and not exists (select from {s}.executors where incarnation = r.owner offset 0)
+                then r.status in ('PAUSED', 'PENDING') end
     from (select key from changed where slot > 0 union select unnest($3)) k,
-         lateral (select key, workflow, queue, tenant, slot from {s}.runs where key = k.key offset 0) r
+         lateral (select key, workflow, queue, tenant, slot, owner, status from {s}.runs where key = k.key offset 0) r
     where r.slot > 0";
 
 const QUEUES: &str = "
@@ -72,16 +88,25 @@ const QUEUES: &str = "
 
 /// Claims are made one at a time across the fleet, which is what makes limits and order exact.
 /// To wait for one's turn is ordinary, so the connection's short limit on that does not apply.
-const CLAIM_LOCK: &str = "
-    select pg_advisory_xact_lock('{s}.queues'::regclass::oid::integer, 0)
-    from (select set_config('lock_timeout', '30s', true) offset 0) patient";
+const CLAIM_LOCK: &str = concat!(
+    "select pg_advisory_xact_lock('{s}.queues'::regclass::oid::integer, 0)
+     from (select set_config('lock_timeout', '30s', true), ",
+    mark!(),
+    " offset 0) patient"
+);
 
-/// What has changed since `horizon`, and which of the `holders` still hold. With `lock`, it first takes the claim
+/// What has changed since `horizon`, and which of the `holders` still hold. For a `claimer`, it first takes the claim
 /// lock, which the line keeps until its next commit.
-pub(crate) async fn news(line: &mut Line, horizon: &Horizon, holders: Vec<i64>, lock: bool) -> StoreResult<News> {
-    let changes = Query::new(NEWS).bind(horizon.from).bind(horizon.running.clone()).bind(holders);
-    let queries = [Query::new(CLAIM_LOCK), changes, Query::new(QUEUES)];
-    let mut results = if lock { line.hold(&queries).await? } else { line.run_all(&queries[1..]).await? };
+pub(crate) async fn news(
+    line: &mut Line,
+    horizon: &Horizon,
+    holders: Vec<i64>,
+    claimer: Option<Incarnation>,
+) -> StoreResult<News> {
+    let (running, server) = (horizon.running.clone(), horizon.server.map(|server| server.0));
+    let changes = Query::new(NEWS).bind(horizon.from).bind(running).bind(holders).bind(server);
+    let queries = [Query::new(CLAIM_LOCK).bind(claimer.map(|me| me.0)), changes, Query::new(QUEUES)];
+    let mut results = if claimer.is_some() { line.hold(&queries).await? } else { line.run_all(&queries[1..]).await? };
     let mut news = News::default();
     for row in results.pop().unwrap_or_default() {
         let recent_starts = count(&row, 6)?.unwrap_or(0);
@@ -90,13 +115,14 @@ pub(crate) async fn news(line: &mut Line, horizon: &Horizon, holders: Vec<i64>, 
     for row in results.pop().unwrap_or_default() {
         let number: i64 = row.try_get(1)?;
         match row.try_get::<_, i32>(0)? {
-            0 => news.horizon = Horizon { from: number, running: row.try_get(5)? },
+            0 => news.horizon = Horizon { from: number, running: row.try_get(5)?, server: Some(Server(row.try_get(6)?)) },
             1 => news.lanes.push((row.try_get(2)?, RunKey(number))),
             _ => news.holders.push(Holder {
                 key: RunKey(number),
                 workflow: row.try_get(2)?,
                 queue: row.try_get(3)?,
                 tenant: row.try_get(4)?,
+                idleness: row.try_get::<_, Option<bool>>(7)?.map(|stuck| if stuck { Idleness::Stuck } else { Idleness::Waits }),
             }),
         }
     }
@@ -173,8 +199,8 @@ pub(crate) struct Pick {
 
 const CLAIM: &str = concat!(
     "update {s}.runs r
-     set status = 'PENDING', owner = $1, executor_id = $2, app_version = $3, epoch = r.epoch + 1,
-         format2_epoch = r.epoch + 1,
+     set status = 'PENDING', owner = $1, executor_id = $2, app_version = $3, epoch = {s}.epoch_after(r.epoch),
+         format2_epoch = {s}.epoch_after(r.epoch),
          era = case when held.first then greatest(coalesce(r.era, (select era from {s}.pruner)), 1) else r.era end,
          slot = greatest(r.slot, u.slot), changed = {s}.xid(), started_at = coalesce(r.started_at, {s}.now()),
          deadline = held.deadline, expires_at = case when r.stopping is null then held.deadline end,
@@ -225,77 +251,14 @@ pub(crate) struct Swept {
     pub woken: i64,
     pub stopped: Vec<RunKey>,
     pub next_due: Option<SystemTime>,
+    /// The earliest time that has passed and is not dealt with, being locked or beyond one batch.
+    pub overdue: Option<SystemTime>,
 }
 
-/// Makes due runs claimable and times out expired ones.
-pub(crate) async fn sweep(line: &mut Line) -> StoreResult<Swept> {
-    let rows = line.run(Query::new("select woken, stopped, next_due from {s}.sweep()")).await?;
+/// Makes due runs claimable, times out expired ones and stops their children. It passes over times before `since`.
+pub(crate) async fn sweep(line: &mut Line, since: Option<SystemTime>) -> StoreResult<Swept> {
+    let rows = line.run(Query::new("select woken, stopped, next_due, overdue from {s}.sweep($1)").bind(since)).await?;
     let row = rows.first().ok_or_else(|| StoreError::Unreadable("the sweep returned nothing".into()))?;
     let stopped = row.try_get::<_, Vec<i64>>(1)?.into_iter().map(RunKey).collect();
-    Ok(Swept { woken: row.try_get(0)?, stopped, next_due: row.try_get(2)? })
-}
-
-/// The runs `o` whose owners have no row in `executors`. Only the gaps between live incarnations are searched, so the
-/// runs of the living cost nothing.
-macro_rules! orphans {
-    () => {
-        "(select low, lead(low, 1, 2147483647) over (order by low) as high
-          from (select incarnation from {s}.executors union all select 0) live (low)) gap,
-         lateral (select key, id, epoch, workflow, app_version, executor_id from {s}.runs
-                  where owner > gap.low and owner < gap.high offset 0) o"
-    };
-}
-
-/// The lock is taken by epoch, not by owner: an owner that this snapshot cannot see may well be alive.
-const RECOVER: &str = concat!(
-    "with held as materialized (
-         select o.key, o.epoch, o.executor_id from ",
-    orphans!(),
-    ", lateral (select from {s}.runs where key = o.key and epoch = o.epoch and o.workflow = any ($4)
-                         and o.app_version = $3 and ($5 is null or o.executor_id = any ($5))
-                for no key update skip locked) locked
-       limit $6
-     ), noted as (
-         insert into {s}.incidents (run_key, epoch, status, executor_id)
-         select key, epoch, 'PENDING', executor_id from held on conflict do nothing
-     )
-     update {s}.runs r set owner = $1, executor_id = $2, epoch = r.epoch + 1, format2_epoch = r.epoch + 1,
-                           recoveries = r.recoveries + 1
-     from held where r.key between held.key and held.key returning ",
-    claimed_columns!(),
-    ", false as first"
-);
-
-/// Takes up to `most` runs of dead incarnations, of these `workflows` and, if given, these `executor_ids`.
-pub(crate) async fn recover(
-    line: &mut Line,
-    me: Incarnation,
-    labels: &Labels,
-    workflows: &[String],
-    executor_ids: Option<&[String]>,
-    most: usize,
-) -> StoreResult<Vec<ClaimedRow>> {
-    let query = Query::new(RECOVER)
-        .bind(me.0)
-        .bind(labels.executor_id.as_str())
-        .bind(labels.app_version.as_str())
-        .column(workflows, String::as_str)
-        .bind(executor_ids.map(<[_]>::to_vec))
-        .bind(most as i64);
-    Claimed::from_rows(&line.run(query).await?)
-}
-
-/// (id, workflow) of a few runs of this version and of dead incarnations that are not of these `workflows`.
-pub(crate) async fn unknown_orphans(
-    line: &mut Line,
-    app_version: &str,
-    workflows: &[String],
-) -> StoreResult<Vec<(String, String)>> {
-    const SQL: &str = concat!(
-        "select o.id, o.workflow from ",
-        orphans!(),
-        " where o.app_version = $1 and o.workflow <> all ($2) limit 20"
-    );
-    let rows = line.run(Query::new(SQL).bind(app_version).column(workflows, String::as_str)).await?;
-    rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
+    Ok(Swept { woken: row.try_get(0)?, stopped, next_due: row.try_get(2)?, overdue: row.try_get(3)? })
 }

@@ -1,6 +1,6 @@
 //! Stopping, pausing, resuming and retrying runs from outside.
 
-use super::entries::{self, Stored};
+use super::journals::{self, Stored};
 use super::query::{Columns, json, keys};
 use super::runs::Verdict;
 use super::{Db, Open, Query, StoreResult};
@@ -11,10 +11,10 @@ use crate::replay::retry::RetryState;
 
 /// Makes the rest of its transaction depend on `fence`, if there is one.
 pub(super) fn fence(fence: Option<Fence>) -> Query<'static> {
-    Query::new("select {s}.fence($1, $2, $3)").fence(fence)
+    Query::new("select {s}.fence($1, $2, $3, $4)").fence(fence).bind(fence.map(|fence| fence.basis.reached))
 }
 
-/// Stops the run and its attached descendants, on behalf of the run `by` if given. Returns the runs concerned.
+/// Stops the run and the first of its attached descendants, on behalf of the run `by` if given. Returns the runs concerned.
 pub(crate) async fn stop(
     db: &Db,
     by: Option<Fence>,
@@ -26,6 +26,13 @@ pub(crate) async fn stop(
     let stop =
         Query::new("select {s}.stop($1, $2, $3, $4)").bind(key.0).bind(ending.as_str()).bind(json(cause)).bind(force);
     keys(&db.run_all(&[fence(by), stop]).await?[1])
+}
+
+/// Stops some more descendants of `root`. Returns the runs concerned, and whether any are left.
+pub(crate) async fn cascade(db: &Db, root: RunKey) -> StoreResult<(Vec<RunKey>, bool)> {
+    let queries = ["select {s}.cascade($1, 1000)", "select from {s}.cascades where root = $1 limit 1"];
+    let rows = db.run_all(&queries.map(|sql| Query::new(sql).bind(root.0))).await?;
+    Ok((keys(&rows[0])?, !rows[1].is_empty()))
 }
 
 /// Returns false if the run has ended.
@@ -61,21 +68,26 @@ pub(crate) struct Past {
     pub retry: Option<RetryState>,
     /// Its compensations are due or under way.
     pub stopping: bool,
+    /// It has been stopped, and some of its children have yet to be.
+    pub cascading: bool,
     /// It is `PENDING` under an incarnation that has died.
     pub orphaned: bool,
     pub journal: Stored,
 }
 
+/// Opens a transaction in which the run `id` is locked, on behalf of the run `by` if given.
+pub(crate) async fn begin<'a>(db: &'a Db, by: Option<Fence>, id: &str) -> StoreResult<Open<'a>> {
+    db.begin_with(&[fence(by), Query::new("select from {s}.runs where id = $1 for no key update").bind(id)]).await
+}
+
 /// Reads a run and its journal, and keeps them as they are until `transaction` ends.
-pub(crate) async fn lock(transaction: &Open<'_>, by: Option<Fence>, id: &str) -> StoreResult<Option<Past>> {
+pub(crate) async fn lock(transaction: &Open<'_>, id: &str) -> StoreResult<Option<Past>> {
     const SQL: &str = "
         select key, id, workflow, queue, tenant, priority, generation, input_codec, input, status, output_codec, output,
                failure, directives, retry, stopping is not null as stopping,
+               exists (select from {s}.cascades where run = key) as cascading,
                owner is not null and not exists (select from {s}.executors where incarnation = owner) as orphaned
         from {s}.runs where id = $1 for no key update";
-    if by.is_some() {
-        transaction.run(fence(by)).await?;
-    }
     // Reading a long journal may take a while.
     transaction.script("set local idle_in_transaction_session_timeout = 30000").await?;
     let Some(row) = transaction.run(Query::new(SQL).bind(id)).await?.pop() else { return Ok(None) };
@@ -93,8 +105,9 @@ pub(crate) async fn lock(transaction: &Open<'_>, by: Option<Fence>, id: &str) ->
         directives: row.json("directives")?.unwrap_or_default(),
         retry: row.json("retry")?,
         stopping: row.try_get("stopping")?,
+        cascading: row.try_get("cascading")?,
         orphaned: row.try_get("orphaned")?,
-        journal: entries::only_journal(transaction.run(entries::load_query(&[key])).await?)?,
+        journal: journals::read(transaction.run(journals::of_run(key)).await?)?,
     }))
 }
 
@@ -143,7 +156,7 @@ pub(crate) async fn revive(transaction: &Open<'_>, run: &Past, under: Under<'_>)
              select key, epoch, status, executor_id, failure from {s}.runs where key = $1 on conflict do nothing)
          update {s}.runs
          set status = 'ENQUEUED', epoch = epoch + 1, changed = {s}.xid(), finished_at = null, failure = null,
-             output_codec = null, output = null, deadline = null, recoveries = 0, ",
+             output_codec = null, output = null, deadline = null, recoveries = 0, excused = null, ",
         orders!(),
         " where key = $1"
     );

@@ -54,6 +54,13 @@ impl Park {
         Self { status: Status::Paused, reason, waiting, ..Self::release(fence) }
     }
 
+    /// It may have counted on something that a failover has undone, and must look again before it is suspended.
+    pub(super) fn reconsider(&mut self) {
+        if self.status == Status::Suspended {
+            *self = Self::release(self.fence);
+        }
+    }
+
     /// When it will next need attention without anyone asking.
     pub fn due(&self) -> Option<SystemTime> {
         self.wake_at.into_iter().chain(self.expires_at).min()
@@ -86,7 +93,7 @@ const FINISH: &str = concat!(
 /// Also tells parents and starts error workflows. A run whose parent is locked is skipped like one that is itself.
 const FINISH_LINKED: &str = concat!(
     "with held as materialized (
-         select u.*, own.id, own.tenant, own.app_version, own.traceparent, parent.key as parent, parent.signals
+         select u.*, own.id, own.tenant, own.app_version, own.traceparent, parent.key as parent
          from unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
               u (key, owner, epoch, status, codec, output, failure,
                  handler_id, handler, handler_codec, handler_input, handler_trigger)
@@ -95,22 +102,12 @@ const FINISH_LINKED: &str = concat!(
              from {s}.runs where key = u.key and epoch = u.epoch and coalesce(owner, 0) = u.owner
              for no key update skip locked) own
          left join lateral (
-             select key, signals from {s}.runs where key = own.parent_key for no key update skip locked) parent on true
+             select key from {s}.runs where key = own.parent_key for key share skip locked) parent on true
          where parent.key is not null or not exists (select from {s}.runs where key = own.parent_key)
-     ), told as (
-         insert into {s}.inbox (run_key, seq, kind, topic)
-         select parent, signals + row_number() over (partition by parent order by key), 2, id
-         from held where parent is not null
-     ), woken as (
-         update {s}.runs r
-         set signals = r.signals + news.count, listening = false,
-             status = case when r.listening then 'ENQUEUED' else r.status end,
-             wake_at = case when not r.listening then r.wake_at end,
-             waiting = case when not r.listening then r.waiting end,
-             expires_at = case when r.listening then r.deadline else r.expires_at end,
-             changed = case when r.listening then {s}.xid() else r.changed end
-         from (select parent, count(*) from held where parent is not null group by parent) news
-         where r.key between news.parent and news.parent
+     ), told as materialized (
+         select {s}.report(parent, ids) from (
+             select parent, array_agg(id::text order by key) as ids from held where parent is not null
+             group by parent order by parent) families
      ), handled as (
          insert into {s}.runs (id, workflow, input_codec, input, trigger, tenant, traceparent, status, handling, changed)
          select handler_id, handler, handler_codec, handler_input, handler_trigger, tenant, traceparent, 'ENQUEUED',
@@ -118,7 +115,7 @@ const FINISH_LINKED: &str = concat!(
          from held where handler is not null on conflict (id) do nothing
      ) ",
     end_run!(),
-    " from held u where r.key between u.key and u.key returning r.key"
+    " from held u where r.key between u.key and u.key and (select count(*) from told) >= 0 returning r.key"
 );
 
 impl Finish {
@@ -150,7 +147,8 @@ pub(super) fn finish<'a>(runs: &[&'a Finish]) -> Query<'a> {
         .column(handlers(), |run| run.map(|run| json(&run.trigger)))
 }
 
-/// A run whose inbox has grown since it last looked is enqueued instead of suspended, so no wake-up is lost.
+/// A run whose inbox has grown since it last looked is enqueued instead of suspended, so no wake-up is lost. The lock is
+/// the one that a sender's excludes, and the inbox is looked at only once it is held.
 const PARK: &str = "
     update {s}.runs r
     set status = case when held.missed then 'ENQUEUED' else u.status end,
@@ -166,8 +164,9 @@ const PARK: &str = "
         output = coalesce(u.output, r.output)
     from unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
          u (key, owner, epoch, status, wake_at, expires_at, heard, waiting, reason, stopping, failure, codec, output),
-         lateral (select key, coalesce(signals > u.heard, false) as missed from {s}.runs
-                  where key = u.key and epoch = u.epoch and coalesce(owner, 0) = u.owner for no key update skip locked) held
+         lateral (select key, u.heard is not null and {s}.latest_mail(key) > u.heard as missed
+                  from (select key from {s}.runs where key = u.key and epoch = u.epoch and coalesce(owner, 0) = u.owner
+                        for update skip locked) locked offset 0) held
     where r.key between held.key and held.key returning r.key";
 
 pub(super) fn park<'a>(runs: &[&'a Park]) -> Query<'a> {
@@ -194,7 +193,7 @@ pub(crate) async fn continue_as_new(db: &Db, fence: Fence, input: &Payload, read
         update {s}.runs
         set input_codec = $2, input = $3, generation = generation + 1, recoveries = 0, status = 'ENQUEUED',
             owner = null, epoch = epoch + 1, changed = {s}.xid(), slot = case slot when 2 then 2 else 0 end,
-            deadline = null, expires_at = null, retry = null, era = greatest(era, 1)
+            deadline = null, expires_at = null, retry = null, excused = null, era = greatest(era, 1)
         where key = $1";
     const FORGET: &str = "
         with journal as (delete from {s}.entries where run_key = $1),
@@ -211,7 +210,8 @@ pub(crate) async fn continue_as_new(db: &Db, fence: Fence, input: &Payload, read
 /// The fences of all the runs that `owner` holds.
 pub(crate) async fn held_by(db: &Db, owner: Incarnation) -> StoreResult<Vec<Fence>> {
     let rows = db.run(Query::new("select key, epoch from {s}.runs where owner = $1").bind(owner.0)).await?;
-    let read =
-        |row: &tokio_postgres::Row| Ok(Fence { key: RunKey(row.try_get(0)?), owner, epoch: Epoch(row.try_get(1)?) });
+    let read = |row: &tokio_postgres::Row| {
+        Ok(Fence { key: RunKey(row.try_get(0)?), owner, epoch: Epoch(row.try_get(1)?), ..Fence::default() })
+    };
     rows.iter().map(read).collect()
 }

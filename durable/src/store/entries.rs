@@ -1,14 +1,10 @@
-//! Writing and reading journals.
+//! Writing journals.
 
-use std::collections::HashMap;
-
-use tokio_postgres::Row;
-
-use super::query::{Columns, json, scalar};
-use super::{Db, Query, StoreError, StoreResult};
-use crate::codec::{Digest, Payload};
+use super::query::{json, scalar};
+use super::{Db, Query, StoreResult};
+use crate::codec::Payload;
 use crate::model::{Fence, RunKey};
-use crate::replay::{Adopted, Directives, Entry, OperationKind, Origin, Outcome, State};
+use crate::replay::{Adopted, Directives, Entry, OperationKind, Origin, State};
 
 macro_rules! entry_columns {
     () => {
@@ -16,6 +12,7 @@ macro_rules! entry_columns {
          arguments"
     };
 }
+pub(super) use entry_columns;
 
 /// `$1` to `$3` are the fences of the runs, and `$4` tells for each entry which of them it belongs to. One locked
 /// row of `held` covers all of a run's entries, so they are written all or none. Returns the keys written.
@@ -152,72 +149,6 @@ fn bind_entry<'a>(query: Query<'a>, entry: &'a Entry) -> Query<'a> {
         .bind(entry.arguments.map(|digest| digest.0))
 }
 
-/// A run's stored entries, in commit order.
-#[derive(Debug, Default)]
-pub(crate) struct Stored {
-    pub current: Vec<Entry>,
-    /// Set aside by retries.
-    pub superseded: Vec<Entry>,
-}
-
-const LOAD: &str =
-    concat!("select ", entry_columns!(), ", superseded, run_key from {s}.entries where run_key = any ($1)");
-
-pub(super) fn load_query(keys: &[RunKey]) -> Query<'static> {
-    Query::new(LOAD).column(keys, |key| key.0)
-}
-
-/// The journals of `keys`. A run with no entries is left out; an unreadable entry spoils only its own run.
-pub(crate) async fn load(db: &Db, keys: &[RunKey]) -> StoreResult<HashMap<RunKey, StoreResult<Stored>>> {
-    journals(db.run(load_query(keys)).await?)
-}
-
-pub(super) fn only_journal(rows: Vec<Row>) -> StoreResult<Stored> {
-    journals(rows)?.into_values().next().unwrap_or_else(|| Ok(Stored::default()))
-}
-
-fn journals(rows: Vec<Row>) -> StoreResult<HashMap<RunKey, StoreResult<Stored>>> {
-    let mut journals = HashMap::<RunKey, StoreResult<Stored>>::new();
-    for row in rows {
-        let journal = journals.entry(RunKey(row.try_get(16)?)).or_insert_with(|| Ok(Stored::default()));
-        match (journal.as_mut(), entry(&row)) {
-            (Ok(stored), Ok(entry)) if row.try_get(15)? => stored.superseded.push(entry),
-            (Ok(stored), Ok(entry)) => stored.current.push(entry),
-            (Ok(_), Err(error)) => *journal = Err(error),
-            (Err(_), _) => {}
-        }
-    }
-    for stored in journals.values_mut().flatten() {
-        stored.current.sort_by_key(|entry| entry.seq);
-        stored.superseded.sort_by_key(|entry| entry.seq);
-    }
-    Ok(journals)
-}
-
-fn entry(row: &Row) -> StoreResult<Entry> {
-    let seq = row.try_get(0)?;
-    let unknown = |what: &str| StoreError::Unreadable(format!("journal entry {seq} has an unknown {what}"));
-    let (codec, bytes): (Option<i16>, Option<Vec<u8>>) = (row.try_get(9)?, row.try_get(10)?);
-    Ok(Entry {
-        seq,
-        branch: row.try_get::<_, &str>(1)?.into(),
-        position: row.try_get(2)?,
-        kind: OperationKind::from_code(row.try_get(3)?).ok_or_else(|| unknown("kind"))?,
-        name: row.try_get::<_, String>(4)?.into(),
-        token: row.try_get(5)?,
-        after: row.try_get(6)?,
-        arguments: row.try_get::<_, Option<i64>>(14)?.map(Digest),
-        outcome: Outcome {
-            state: State::from_code(row.try_get(7)?).ok_or_else(|| unknown("state"))?,
-            origin: Origin::from_code(row.try_get(8)?).ok_or_else(|| unknown("origin"))?,
-            payload: codec.zip(bytes).map(|(codec, bytes)| Payload::from_parts(codec, bytes)),
-            detail: row.json("detail")?,
-            started_at: row.try_get(12)?,
-            ended_at: row.try_get(13)?,
-        },
-    })
-}
-
 /// Makes the entries `adopted` from `source`, and the `markers`, the run's whole journal, and stores the `directives`
 /// that remain. Returns false, having changed nothing, if some of the entries are no longer there.
 pub(crate) async fn adopt(
@@ -241,8 +172,7 @@ pub(crate) async fn adopt(
     const DONE: &str = "update {s}.runs set directives = $2, source_key = null where key = $1";
 
     let key = fence.key.0;
-    let transaction = db.begin().await?;
-    transaction.run(super::control::fence(Some(fence))).await?;
+    let transaction = db.begin_with(&[super::control::fence(Some(fence))]).await?;
     transaction.run(Query::new(CLEAR).bind(key)).await?;
     let query = Query::new(COPY)
         .bind(key)

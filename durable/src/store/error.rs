@@ -60,6 +60,25 @@ impl StoreError {
         self.in_class(&["40001", "40P01"])
     }
 
+    /// What was sent may have committed.
+    pub fn is_uncertain(&self) -> bool {
+        self.is_disconnect() && !matches!(self, Self::Connect(_)) && !self.in_class(&["25"])
+    }
+
+    pub fn is_lock_timeout(&self) -> bool {
+        self.code() == Some("55P03")
+    }
+
+    /// The pool hands on only the text of a refusal.
+    pub fn is_about_too_many_connections(&self) -> bool {
+        matches!(self, Self::Connect(why) if why.contains("(SQLSTATE 53300)"))
+    }
+
+    /// The SQL function `same_server` refused.
+    pub fn is_another_server(&self) -> bool {
+        self.code() == Some("DU002")
+    }
+
     /// The server takes no writes for now.
     pub fn is_a_spell(&self) -> bool {
         self.code().is_some_and(is_a_spell)
@@ -98,7 +117,8 @@ impl From<StoreError> for EngineError {
             error if error.is_about_the_data() => ErrorKind::InvalidInput,
             _ => ErrorKind::Database,
         };
-        Self::new(kind, error)
+        let uncertain = error.is_uncertain();
+        Self::new(kind, error).uncertain_if(uncertain)
     }
 }
 
@@ -144,7 +164,7 @@ pub(crate) async fn persist<T, F: Future<Output = StoreResult<T>>>(
     let mut backoff = Backoff::default();
     loop {
         match attempt().await {
-            Err(error) if error.is_about_the_data() || error.is_fenced() => return Err(error),
+            Err(error) if error.is_about_the_data() || error.is_fenced() || error.is_another_server() => return Err(error),
             // Whole fleets of runs wait here in an outage; the lease and the writer report it.
             Err(error) if error.is_disconnect() => backoff.pause().await,
             Err(error) => backoff.after(doing, &error).await,

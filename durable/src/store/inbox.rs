@@ -29,8 +29,11 @@ pub(crate) struct Letter {
     pub seq: i64,
     pub topic: Topic,
     pub sent_at: SystemTime,
+    /// The size of its contents, whether or not they have been read.
+    pub size: usize,
+    /// For a message or an event, unless it is to be fetched when it is wanted.
     pub payload: Option<Payload>,
-    /// For a child: how it ended, unless its output is large enough to be fetched only when wanted.
+    /// For a child: how it ended, likewise.
     pub child: Option<Box<Seen>>,
 }
 
@@ -42,28 +45,16 @@ pub(crate) struct Page {
     pub more: bool,
 }
 
-/// The inbox rows after `after`, a page at a time.
-pub(crate) async fn read(db: &Db, run: RunKey, after: i64) -> StoreResult<Page> {
-    const SQL: &str = "
-        select r.signals, i.seq, i.kind, i.topic, i.sent_at, i.codec, i.payload,
-               c.key, c.id, c.workflow, c.status, c.output_codec, c.output, c.failure
-        from {s}.runs r
-        left join lateral (
-            select *, sum(octet_length(payload)) over (order by seq rows between unbounded preceding and 1 preceding)
-                      as bytes_before
-            from {s}.inbox where run_key = r.key and seq > $2 order by seq limit 1024) i
-          on coalesce(i.bytes_before, 0) < 4194304
-        left join lateral (
-            select * from {s}.runs where i.kind = 2 and id = i.topic and coalesce(octet_length(output), 0) <= 4096
-            offset 0) c on true
-        where r.key = $1 order by i.seq";
-    let rows = db.run(Query::new(SQL).bind(run.0).bind(after)).await?;
-    let signals = scalar(&rows)?.unwrap_or(after);
-    let mut page = Page { letters: Vec::new(), upto: signals, more: false };
+/// The inbox rows after `after`, a page at a time, with about `allowance` bytes of their contents.
+pub(crate) async fn read(db: &Db, run: RunKey, after: i64, allowance: usize) -> StoreResult<Page> {
+    let query = Query::new("select * from {s}.letters($1, $2, $3)").bind(run.0).bind(after).bind(allowance as i64);
+    let rows = db.run(query).await?;
+    let latest = scalar(&rows)?.unwrap_or(after);
+    let mut page = Page { letters: Vec::new(), upto: latest, more: false };
     for row in &rows {
         if let Some(seq) = row.try_get("seq")? {
             page.letters.extend(letter(row, seq)?);
-            (page.upto, page.more) = (seq, seq < signals);
+            (page.upto, page.more) = (seq, seq < latest);
         }
     }
     Ok(page)
@@ -77,7 +68,17 @@ fn letter(row: &Row, seq: i64) -> StoreResult<Option<Letter>> {
         _ => return Ok(None),
     };
     let child = row.try_get::<_, Option<i64>>("key")?.map(|_| Seen::from_row(row)).transpose()?.map(Box::new);
-    Ok(Some(Letter { seq, topic, sent_at: row.try_get("sent_at")?, payload: row.payload("codec", "payload")?, child }))
+    let (size, payload) = (row.try_get::<_, i32>("size")? as usize, row.payload("codec", "payload")?);
+    Ok(Some(Letter { seq, topic, sent_at: row.try_get("sent_at")?, size, payload, child }))
+}
+
+/// The contents of the letters `seqs`, in turn. `None` for one that is gone.
+pub(crate) async fn fetch(db: &Db, run: RunKey, seqs: &[i64]) -> StoreResult<Vec<Option<Payload>>> {
+    const SQL: &str = "
+        select codec, payload from unnest($2) with ordinality u (wanted, place)
+        left join lateral (select * from {s}.inbox where run_key = $1 and seq = wanted offset 0) i on true order by place";
+    let rows = db.run(Query::new(SQL).bind(run.0).bind(seqs.to_vec())).await?;
+    rows.into_iter().map(|row| row.payload("codec", "payload")).collect()
 }
 
 #[derive(Debug)]
@@ -89,34 +90,24 @@ pub(crate) struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    fn query(&self) -> Query<'a> {
-        // This may run under a caller's search_path.
-        const SQL: &str = "select key, {s}.deliver(key, 0::smallint, $2, $3, $4, $5) from {s}.runs
-                           where id operator(pg_catalog.=) $1";
-        Query::new(SQL).bind(self.to).bind(self.topic).payload(self.payload).bind(self.idempotency_key)
+    fn bind(&self, sql: &'static str) -> Query<'a> {
+        Query::new(sql).bind(self.to).bind(self.topic).payload(self.payload).bind(self.idempotency_key)
     }
 }
 
 /// Sends on behalf of the run `by`, if given. Returns the receiver's key, if it exists.
 pub(crate) async fn send(db: &Db, by: Option<Fence>, message: &Message<'_>) -> StoreResult<Option<RunKey>> {
-    // Lock in key order, so that two runs that write to each other cannot deadlock.
-    const LOCK_BOTH: &str = "select from {s}.runs where key = any (array[$1, (select key from {s}.runs where id = $2)])
-                             order by key for no key update";
-    let rows = match by {
-        None => db.run(message.query()).await?,
-        Some(sender) => {
-            let lock = Query::new(LOCK_BOTH).bind(sender.key.0).bind(message.to);
-            db.run_all(&[lock, fence(by), message.query()]).await?.pop().unwrap_or_default()
-        }
-    };
+    const SQL: &str = "select case when {s}.deliver(key, 0::smallint, $2, $3, $4, $5) is not null then key end
+                       from {s}.runs where id = $1";
+    let queries = [fence(by), message.bind(SQL)];
+    let rows = db.run_all(&queries[usize::from(by.is_none())..]).await?.pop().unwrap_or_default();
     Ok(scalar(&rows)?.map(RunKey))
 }
 
-/// Sends in the caller's transaction. Returns false if there is no such run.
+/// Sends when the caller's transaction commits. Returns false if there is no such run.
 pub(crate) async fn send_in(client: &impl GenericClient, schema: &Schema, message: &Message<'_>) -> StoreResult<bool> {
-    let Some(key) = scalar::<i64>(&message.query().run_on(client, schema).await?)? else { return Ok(false) };
-    super::hints::notify(format!("w,{key}")).run_on(client, schema).await?;
-    Ok(true)
+    let rows = message.bind("select {s}.send_at_commit($1, $2, $3, $4, $5)").run_on(client, schema).await?;
+    Ok(scalar(&rows)? == Some(true))
 }
 
 /// Returns the runs that got the event.

@@ -3,14 +3,20 @@
 use std::time::{Duration, SystemTime};
 
 use super::query::scalar;
-use super::runs::{Claimed, ClaimedRow, claimed_columns};
 use super::starts::Labels;
 use super::{Db, Line, Query, StoreError, StoreResult};
 use crate::model::Incarnation;
-use crate::model::time::micros;
+use crate::model::time::{from_micros, micros};
 
 /// Shared, so that a backend left over from a lost connection cannot keep its successor from taking it.
 const LOCK: &str = "select case when $2 then pg_advisory_lock_shared('{s}.executors'::regclass::oid::integer, $1) end";
+
+/// An incarnation's row. A failover can give its number to another, but not its time.
+#[derive(Clone, Copy)]
+pub(crate) struct Registration {
+    pub me: Incarnation,
+    started_at: SystemTime,
+}
 
 /// Adds an incarnation. If the line is `direct`, it holds its lock before anyone can see the row.
 pub(crate) async fn register(
@@ -19,19 +25,21 @@ pub(crate) async fn register(
     labels: &Labels,
     stale_timeout: Duration,
     workflows: &[String],
-) -> StoreResult<Incarnation> {
+) -> StoreResult<Registration> {
     const SQL: &str = "insert into {s}.executors (locked, executor_id, app_version, stale_timeout, workflows, format)
-                       values ($1, $2, $3, $4, $5, 2) returning incarnation";
+                       values ($1, $2, $3, $4, $5, 2) returning incarnation, started_at";
     let insert = Query::new(SQL)
         .bind(direct)
         .bind(labels.executor_id.as_str())
         .bind(labels.app_version.as_str())
         .bind(micros(stale_timeout))
         .bind(workflows.to_vec());
-    let incarnation = scalar(&line.hold(&[insert]).await?[0])?;
-    let incarnation = incarnation.ok_or_else(|| StoreError::Unreadable("no incarnation was returned".into()))?;
-    line.run(Query::new(LOCK).bind(incarnation).bind(direct)).await?;
-    Ok(Incarnation(incarnation))
+    let unlock = Query::new("select case when $1 then pg_advisory_unlock_all() end").bind(direct);
+    let row = line.hold(&[unlock, insert]).await?[1].pop();
+    let row = row.ok_or_else(|| StoreError::Unreadable("no incarnation was returned".into()))?;
+    let me = Incarnation(row.try_get(0)?);
+    relock(line, direct, me).await?;
+    Ok(Registration { me, started_at: row.try_get(1)? })
 }
 
 /// Takes the lock again, on a new connection.
@@ -43,19 +51,24 @@ pub(crate) async fn relock(line: &mut Line, direct: bool, me: Incarnation) -> St
 pub(crate) async fn renew(
     line: &mut Line,
     direct: bool,
-    me: Incarnation,
+    Registration { me, started_at }: Registration,
     workflows: Option<&[String]>,
 ) -> StoreResult<bool> {
     const SQL: &str = "update {s}.executors set heartbeat_at = statement_timestamp(), locked = $2,
-                       workflows = coalesce($3, workflows) where incarnation = $1 returning 1";
-    Ok(!line.run(Query::new(SQL).bind(me.0).bind(direct).bind(workflows.map(<[_]>::to_vec))).await?.is_empty())
+                       workflows = coalesce($3, workflows) where incarnation = $1 and started_at = $4 returning 1";
+    let renew = Query::new(SQL).bind(me.0).bind(direct).bind(workflows.map(<[_]>::to_vec)).bind(started_at);
+    Ok(!line.run(renew).await?.is_empty())
 }
 
-/// An incarnation that has let go of its lock or has a stale heartbeat.
+/// An incarnation that has let go of its lock, or whose heartbeat is stale or in the future.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Suspect {
     pub incarnation: Incarnation,
     pub heartbeat: SystemTime,
+    pub has_lost_its_lock: bool,
+    /// The clock has been set back since its heartbeat, which so says nothing of how long it has been silent.
+    pub is_ahead: bool,
+    pub stale_timeout: Duration,
 }
 
 pub(crate) struct Survey {
@@ -64,12 +77,12 @@ pub(crate) struct Survey {
     pub just_started: bool,
     /// The asker has not been declared dead, and this very session holds its lock if it has one.
     pub whole: bool,
-    /// A dead incarnation has left a transactional step open.
+    /// A dead incarnation has left a transaction open.
     pub abandoned: bool,
     pub suspects: Vec<Suspect>,
 }
 
-/// The key of an advisory lock that all transactional steps share: "durable!" in ASCII.
+/// The key of an advisory lock that all marked transactions share: "durable!" in ASCII.
 macro_rules! step_seal {
     () => {
         "x'64757261626c6521'::bigint"
@@ -77,8 +90,27 @@ macro_rules! step_seal {
 }
 pub(super) use step_seal;
 
+/// Marks a transaction as one of the incarnation `$1`, for whoever declares that dead to end. The second lock tells the
+/// first from an application's with the same numbers. It may run under the application's search_path.
+macro_rules! mark {
+    () => {
+        concat!(
+            "pg_catalog.pg_advisory_xact_lock_shared('{s}.entries'::pg_catalog.regclass::pg_catalog.oid::integer, $1) as mark,
+             pg_catalog.pg_advisory_xact_lock_shared(",
+            $crate::store::leases::step_seal!(),
+            ") as seal"
+        )
+    };
+}
+pub(super) use mark;
+
+/// For a transaction that a frozen executor could keep open, by not sending all of it or not reading its answer.
+pub(super) fn marking(me: Incarnation) -> Query<'static> {
+    Query::new(concat!("select ", mark!())).bind(me.0)
+}
+
 /// The advisory locks of this database, as `locks`, and as `abandoned` the backends that a dead incarnation's
-/// transactional steps have marked. A step outside a workflow marks its backend with 0.
+/// transactions have marked. A step outside a workflow marks its backend with 0.
 macro_rules! with_locks {
     () => {
         concat!(
@@ -97,21 +129,23 @@ macro_rules! with_locks {
     };
 }
 
-pub(crate) async fn survey(line: &mut Line, me: Incarnation) -> StoreResult<Survey> {
+pub(crate) async fn survey(line: &mut Line, Registration { me, started_at }: Registration) -> StoreResult<Survey> {
     const SQL: &str = concat!(
         with_locks!(),
         ", sessions as (select objid, pid from locks where classid = '{s}.executors'::regclass)
         select {s}.now(), pg_postmaster_start_time() > statement_timestamp() - interval '3 seconds',
                e.incarnation, e.heartbeat_at,
-               exists (select from {s}.executors where incarnation = $1
+               exists (select from {s}.executors where incarnation = $1 and started_at = $2
                        and (not locked or (incarnation::oid, pg_backend_pid()) in (select * from sessions))),
-               exists (select from abandoned)
+               exists (select from abandoned), e.locked and e.incarnation::oid not in (select objid from sessions),
+               e.heartbeat_at > statement_timestamp() + interval '1 second', e.stale_timeout
         from (values (1)) one left join {s}.executors e
           on e.incarnation <> $1
          and (e.heartbeat_at + e.stale_timeout * interval '1 microsecond' < statement_timestamp()
+              or e.heartbeat_at > statement_timestamp() + interval '1 second'
               or e.locked and e.incarnation::oid not in (select objid from sessions))"
     );
-    let rows = line.run(Query::new(SQL).bind(me.0)).await?;
+    let rows = line.run(Query::new(SQL).bind(me.0).bind(started_at)).await?;
     let first = rows.first().ok_or_else(|| StoreError::Unreadable("the survey is empty".into()))?;
     let mut survey = Survey {
         now: first.try_get(0)?,
@@ -122,7 +156,13 @@ pub(crate) async fn survey(line: &mut Line, me: Incarnation) -> StoreResult<Surv
     };
     for row in &rows {
         if let Some(incarnation) = row.try_get::<_, Option<i32>>(2)? {
-            survey.suspects.push(Suspect { incarnation: Incarnation(incarnation), heartbeat: row.try_get(3)? });
+            survey.suspects.push(Suspect {
+                incarnation: Incarnation(incarnation),
+                heartbeat: row.try_get(3)?,
+                has_lost_its_lock: row.try_get(6)?,
+                is_ahead: row.try_get(7)?,
+                stale_timeout: from_micros(row.try_get(8)?),
+            });
         }
     }
     Ok(survey)
@@ -137,20 +177,9 @@ pub(crate) async fn declare_dead(line: &mut Line, suspect: Suspect) -> StoreResu
     scalar(&line.run(Query::new(SQL).bind(suspect.incarnation.0).bind(suspect.heartbeat)).await?)
 }
 
-/// Ends the transactional steps that dead incarnations left open, whose locks would block their next attempts.
+/// Ends the transactions that dead incarnations left open, whose locks would hold up claims and their runs.
 pub(crate) async fn end_abandoned_transactions(db: &Db) -> StoreResult<()> {
     db.run(Query::new(concat!(with_locks!(), "select pg_terminate_backend(pid) from abandoned"))).await.map(drop)
-}
-
-/// Those of the runs `keys` that `me` came to own by recovering them.
-pub(crate) async fn recovered_by(db: &Db, me: Incarnation, keys: Vec<i64>) -> StoreResult<Vec<ClaimedRow>> {
-    const SQL: &str = concat!(
-        "select ",
-        claimed_columns!(),
-        ", false as first from {s}.runs r where r.key = any ($2) and coalesce(r.owner, 0) = $1 and exists (
-            select from {s}.incidents where run_key = r.key and epoch = r.epoch - 1 and status = 'PENDING')"
-    );
-    Claimed::from_rows(&db.run(Query::new(SQL).bind(me.0).bind(keys)).await?)
 }
 
 pub(crate) async fn retire(db: &Db, me: Incarnation) -> StoreResult<()> {

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use tokio_postgres::Row;
 
-use super::entries::{self, Stored};
+use super::journals::{self, Stored};
 use super::query::Columns;
 use super::runs::Verdict;
 use super::{Db, Query, StoreResult, warnings};
@@ -123,54 +123,64 @@ pub(crate) struct Dossier {
     pub messages: Vec<(i64, StoredMessage)>,
 }
 
-pub(crate) async fn dossier(db: &Db, id: &str) -> StoreResult<Option<Dossier>> {
-    const CHILDREN: &str =
-        concat!("select ", summary_columns!(), " from {s}.runs r where r.parent_key = $1 order by r.key + 0");
-    const INCIDENTS: &str =
-        "select at, status, executor_id, failure from {s}.incidents where run_key = $1 order by epoch";
-    const MESSAGES: &str = "select seq, topic, sent_at, codec, payload, rejected from {s}.inbox
-                            where run_key = $1 and kind in (0, 1) order by seq";
-    let Some(found) = super::runs::find(db, id).await? else { return Ok(None) };
-    let run = format!(
-        "select {}, {STRANDED} as stranded, r.input_codec, r.input, r.output_codec, r.output from {{s}}.runs r where r.key = $1",
-        summary_columns!()
-    );
-    let of_run = |sql: &'static str| Query::new(sql).bind(found.key.0);
+pub(super) const CHILDREN: &str = concat!("select ", summary_columns!(), " from {s}.runs r where r.parent_key = $1");
+pub(super) const INCIDENTS: &str =
+    "select at, status, executor_id, failure, suspect from {s}.incidents where run_key = $1 order by epoch";
+pub(super) const MESSAGES: &str =
+    "select seq, topic, sent_at, codec, payload, rejected from {s}.inbox where run_key = $1 and kind in (0, 1)";
+
+pub(super) fn with_payloads(run: RunKey) -> Query<'static> {
+    let columns = summary_columns!();
+    let payloads = "r.input_codec, r.input, r.output_codec, r.output";
+    Query::new(format!("select {columns}, {STRANDED} as stranded, {payloads} from {{s}}.runs r where r.key = $1")).bind(run.0)
+}
+
+pub(crate) async fn dossier(db: &Db, key: RunKey) -> StoreResult<Option<Dossier>> {
     let queries = [
-        Query::new(run).bind(found.key.0),
-        entries::load_query(&[found.key]),
-        of_run(CHILDREN),
-        of_run(INCIDENTS),
-        of_run(MESSAGES),
-        warnings::of_run(found.key),
+        with_payloads(key),
+        Query::new(format!("{CHILDREN} order by r.key + 0")).bind(key.0),
+        Query::new(INCIDENTS).bind(key.0),
+        warnings::of_run(key),
+        journals::of_run(key),
+        Query::new(format!("{MESSAGES} order by seq")).bind(key.0),
     ];
-    let Ok([run, journal, children, incidents, messages, warned]) =
-        <[Vec<Row>; 6]>::try_from(db.snapshot(&queries).await?)
-    else {
+    let Ok([run, children, incidents, warned, journal, messages]) = <[_; 6]>::try_from(db.snapshot(&queries).await?) else {
         return Ok(None);
     };
-    let Some(run) = run.first() else { return Ok(None) };
-    let own = with_stranded(run)?;
-    let incident = |row: &Row| {
-        let status = row.status("status")?.unwrap_or(Status::Pending);
-        let verdict = Verdict { status, output: None, cause: row.json("failure")?.map(Box::new) };
-        let failure = verdict.failure(&own.id, &own.workflow).map(|failure| *failure);
-        Ok(Incident { at: row.try_get("at")?, executor_id: row.try_get("executor_id")?, failure })
-    };
-    let message = |row: &Row| {
-        let (topic, sent_at): (&str, SystemTime) = (row.try_get("topic")?, row.try_get("sent_at")?);
-        let (topic, key) = topic.split_once('\u{1f}').map_or((topic, None), |(name, key)| (name, Some(key.to_owned())));
-        let (payload, rejected) = (row.payload("codec", "payload")?, row.try_get("rejected")?);
-        Ok((row.try_get("seq")?, StoredMessage { topic: topic.to_owned(), key, sent_at, payload, rejected }))
-    };
-    Ok(Some(Dossier {
-        input: Payload::from_parts(run.try_get("input_codec")?, run.try_get("input")?),
-        output: run.payload("output_codec", "output")?,
-        journal: entries::only_journal(journal)?,
-        children: children.iter().map(summary).collect::<StoreResult<_>>()?,
-        incidents: incidents.iter().map(incident).collect::<StoreResult<_>>()?,
-        messages: messages.iter().map(message).collect::<StoreResult<_>>()?,
-        warnings: warned.iter().map(warnings::read).collect::<StoreResult<_>>()?,
-        summary: own,
-    }))
+    let Some(mut dossier) = Dossier::new(&run, &children, &incidents, &warned)? else { return Ok(None) };
+    dossier.journal = journals::read(journal)?;
+    dossier.messages = messages.into_iter().map(|row| message(&row)).collect::<StoreResult<_>>()?;
+    Ok(Some(dossier))
+}
+
+impl Dossier {
+    /// With no entries and no messages.
+    pub(super) fn new(run: &[Row], children: &[Row], incidents: &[Row], warned: &[Row]) -> StoreResult<Option<Self>> {
+        let Some(run) = run.first() else { return Ok(None) };
+        let own = with_stranded(run)?;
+        let incident = |row: &Row| {
+            let status = row.status("status")?.unwrap_or(Status::Pending);
+            let verdict = Verdict { status, output: None, cause: row.json("failure")?.map(Box::new) };
+            let failure = verdict.failure(&own.id, &own.workflow).map(|failure| *failure);
+            let (executor_id, suspect) = (row.try_get("executor_id")?, row.try_get("suspect")?);
+            Ok(Incident { at: row.try_get("at")?, executor_id, failure, suspect })
+        };
+        Ok(Some(Self {
+            input: Payload::from_parts(run.try_get("input_codec")?, run.try_get("input")?),
+            output: run.payload("output_codec", "output")?,
+            journal: Stored::default(),
+            children: children.iter().map(summary).collect::<StoreResult<_>>()?,
+            incidents: incidents.iter().map(incident).collect::<StoreResult<_>>()?,
+            messages: Vec::new(),
+            warnings: warned.iter().map(warnings::read).collect::<StoreResult<_>>()?,
+            summary: own,
+        }))
+    }
+}
+
+pub(super) fn message(row: &Row) -> StoreResult<(i64, StoredMessage)> {
+    let (topic, sent_at): (&str, SystemTime) = (row.try_get("topic")?, row.try_get("sent_at")?);
+    let (topic, key) = topic.split_once('\u{1f}').map_or((topic, None), |(name, key)| (name, Some(key.to_owned())));
+    let (payload, rejected) = (row.payload("codec", "payload")?, row.try_get("rejected")?);
+    Ok((row.try_get("seq")?, StoredMessage { topic: topic.to_owned(), key, sent_at, payload, rejected }))
 }

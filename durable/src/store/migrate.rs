@@ -17,7 +17,15 @@ const MIGRATIONS: &[&str] = &[
         "\n",
         include_str!("migrations/0001_retention.sql")
     ),
-    include_str!("migrations/0002.sql"),
+    concat!(
+        include_str!("migrations/0002_runs.sql"),
+        "\n",
+        include_str!("migrations/0002_mail.sql"),
+        "\n",
+        include_str!("migrations/0002_stopping.sql"),
+        "\n",
+        include_str!("migrations/0002_grants.sql")
+    ),
 ];
 
 const LATEST: usize = MIGRATIONS.len();
@@ -102,7 +110,7 @@ async fn try_to_migrate(db: &Db, apply: bool) -> Result<Option<usize>, EngineErr
             let create = if exists { "" } else { "create schema {s};" };
             match transaction.script(&format!("{create}{}", script(version))).await {
                 Ok(()) => version = LATEST,
-                Err(error) if error.is_conflict() || error.code() == Some("55P03") => return Ok(None),
+                Err(error) if error.is_conflict() || error.is_lock_timeout() => return Ok(None),
                 Err(error) => {
                     return Err(EngineError::configuration(format!("cannot set up the schema {name:?}: {error}")));
                 }

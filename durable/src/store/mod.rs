@@ -3,6 +3,7 @@
 //! A prepared plan outlives the statistics that it was made with, so hot statements leave the planner no choice. An
 //! update joins `runs` with `key between k and k`: with `=`, a table that looks empty is read whole for each batch.
 
+mod checkout;
 pub(crate) mod claims;
 pub(crate) mod connect;
 pub(crate) mod control;
@@ -12,12 +13,19 @@ pub(crate) mod entries;
 mod error;
 pub(crate) mod hints;
 pub(crate) mod inbox;
+pub(crate) mod journals;
 pub(crate) mod leases;
+mod line;
 pub(crate) mod listing;
 pub(crate) mod migrate;
+pub(crate) mod orphans;
 pub(crate) mod overview;
+#[cfg(feature = "admin")]
+pub(crate) mod paging;
+mod pool;
 pub(crate) mod published;
 mod query;
+pub(crate) mod quota;
 pub(crate) mod retention;
 #[cfg(feature = "testing")]
 pub(crate) mod rig;
@@ -28,10 +36,13 @@ pub(crate) mod search;
 pub(crate) mod starts;
 pub(crate) mod telemetry;
 pub(crate) mod transaction;
+mod tries;
 pub(crate) mod warnings;
 pub(crate) mod writer;
 
-pub(crate) use db::{Db, Line, Open, Source};
+pub(crate) use db::{Db, Open};
 pub(crate) use error::{Backoff, StoreError, StoreResult, is_a_spell, persist};
+pub(crate) use line::Line;
+pub(crate) use pool::Source;
 pub(crate) use query::Query;
 pub(crate) use schema::Schema;

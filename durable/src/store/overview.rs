@@ -60,11 +60,13 @@ pub(crate) async fn queues(db: &Db) -> StoreResult<Vec<QueueInfo>> {
                    count(*) filter (where status = 'ENQUEUED' and lane is null) as delayed,
                    count(*) filter (where status = 'PENDING') as running,
                    count(*) filter (where status in ('SUSPENDED', 'PAUSED')) as waiting,
-                   min(created_at) filter (where lane is not null) as oldest_ready_at
+                   min(created_at) filter (where lane is not null) as oldest_ready_at,
+                   (array_agg(id::text order by key) filter (where slot = 2 and not {s}.any_alive(array[owner])))[:10] as idle
             from {s}.runs where status in ('ENQUEUED', 'PENDING', 'SUSPENDED', 'PAUSED') and octet_length(queue) > 0
             group by queue)
         select * from depth full join {s}.queues using (name) order by name";
     let queue = |row: &Row| {
+        let idle: Option<Vec<String>> = row.try_get("idle")?;
         Ok(QueueInfo {
             name: row.try_get("name")?,
             ready: number(row, "ready")?,
@@ -77,6 +79,7 @@ pub(crate) async fn queues(db: &Db) -> StoreResult<Vec<QueueInfo>> {
             rate_starts: limit(row, "rate_starts")?,
             rate_period: row.try_get::<_, Option<i64>>("rate_period")?.map(from_micros),
             strict: row.try_get::<_, Option<bool>>("strict")?.unwrap_or(false),
+            held_by: if number(row, "ready")? > 0 { idle.unwrap_or_default() } else { Vec::new() },
         })
     };
     db.run(Query::new(QUEUES)).await?.iter().map(queue).collect()
@@ -102,6 +105,8 @@ pub(crate) async fn executors(db: &Db) -> StoreResult<Vec<ExecutorInfo>> {
     db.run(Query::new(EXECUTORS)).await?.iter().map(executor).collect()
 }
 
-pub(crate) async fn ping(db: &Db) -> StoreResult<()> {
-    db.run(Query::new("select from {s}.executors limit 1")).await.map(drop)
+/// With `writes`, it fails on a server that is read-only.
+pub(crate) async fn ping(db: &Db, writes: bool) -> StoreResult<()> {
+    let sql = if writes { "delete from {s}.executors where false" } else { "select from {s}.executors limit 1" };
+    db.run(Query::new(sql)).await.map(drop)
 }

@@ -71,7 +71,8 @@ pub(crate) async fn delete_runs(db: &Db, ages: &Ages, runs: &[RunKey]) -> StoreR
     const LOCK: &str = "select key from {s}.runs where key = any ($1) for update skip locked";
     // A statement of its own, so that it sees every retry and re-run that committed before the locks were taken.
     const DELETE: &str = "
-        with gone as (delete from {s}.runs where key = any ($3) and {s}.prunable(key, $1, $2, false) returning key, era),
+        with gone as (delete from {s}.runs where key = any ($3) and {s}.prunable(key, $1, $2, false)
+                        and not exists (select from {s}.cascades where run = key) returning key, era),
              raised as (update {s}.pruner set era = era + 1
                         where era <= (select max(greatest(gone.era, 1)) from gone))
         insert into {s}.pruned select key from gone returning run_key";
@@ -83,13 +84,14 @@ pub(crate) async fn delete_runs(db: &Db, ages: &Ages, runs: &[RunKey]) -> StoreR
 }
 
 /// Every table that has rows of a run, apart from `runs`, and its column for the run's key.
-const PARTS: [(&str, &str); 6] = [
+const PARTS: [(&str, &str); 7] = [
     ("entries", "run_key"),
     ("inbox", "run_key"),
     ("subscriptions", "run_key"),
     ("published", "run_key"),
     ("incidents", "run_key"),
     ("warnings", "run"),
+    ("mailboxes", "run"),
 ];
 
 /// Deletes the rows of `table` that `filter` picks, up to [`ROWS`] of them.
@@ -147,7 +149,8 @@ pub(crate) async fn take_turn(db: &Db, me: Incarnation, interval: Duration) -> S
     const SQL: &str = "
         update {s}.pruner set holder = $1
         where (holder = $1 or not {s}.any_alive(array[holder]))
-          and (ended_at is null or ended_at <= {s}.now() - $2 * interval '1 microsecond') returning 1";
+          and (ended_at is null or ended_at not between {s}.now() - $2 * interval '1 microsecond' and {s}.now())
+        returning 1";
     Ok(!db.run(Query::new(SQL).bind(me.0).bind(micros(interval))).await?.is_empty())
 }
 

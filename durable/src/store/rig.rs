@@ -21,7 +21,9 @@ pub(crate) struct Overview {
 
 pub(crate) async fn overview(db: &Db, now: SystemTime) -> StoreResult<Overview> {
     const SQL: &str = "
-        select coalesce(sum(1 + epoch + signals), 0)::bigint, (select count(*) from {s}.entries), count(owner),
+        select coalesce(sum(1 + epoch % 1000000007 + signals), 0)::bigint,
+               (select count(*) from {s}.entries) + (select coalesce(sum(latest), 0)::bigint from {s}.mailboxes),
+               count(owner),
                count(lane) > 0, least(min(wake_at), min(expires_at), (
                    select min(next_at) from {s}.schedules s where not s.waiting
                    or not exists (select from {s}.runs r where r.id = s.last_run and r.finished_at is null)))
@@ -67,7 +69,8 @@ pub(crate) async fn clear(db: &Db) -> StoreResult<bool> {
     const REST: &str = "
         with entries as (delete from {s}.entries), inbox as (delete from {s}.inbox), events as (delete from {s}.events),
              subscriptions as (delete from {s}.subscriptions), published as (delete from {s}.published),
-             incidents as (delete from {s}.incidents), warnings as (delete from {s}.warnings)
+             incidents as (delete from {s}.incidents), warnings as (delete from {s}.warnings),
+             mailboxes as (delete from {s}.mailboxes), cascades as (delete from {s}.cascades)
         delete from {s}.queue_starts";
     let deleted = db.run_all(&[Query::new("delete from {s}.runs returning key"), Query::new(REST)]).await?;
     Ok(deleted.first().is_some_and(|runs| !runs.is_empty()))
@@ -87,7 +90,7 @@ pub(crate) async fn drop_schema(db: &Arc<Db>) -> StoreResult<()> {
         (Line::new(db).with_patience(Duration::from_secs(10)), Backoff::default(), 0);
     loop {
         match line.run_all(&[Query::new(END_SESSIONS).bind(db.schema.name()), Query::new(DROP)]).await {
-            Err(error) if tries < 10 && (error.is_conflict() || error.code() == Some("55P03")) => tries += 1,
+            Err(error) if tries < 10 && (error.is_conflict() || error.is_lock_timeout()) => tries += 1,
             dropped => return dropped.map(drop),
         }
         backoff.pause().await;

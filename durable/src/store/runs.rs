@@ -1,13 +1,14 @@
 //! Reading runs: to execute them, and to learn how they ended.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use tokio_postgres::Row;
 
-use super::query::Columns;
+use super::query::{Columns, scalar};
 use super::{Db, Query, StoreError, StoreResult};
 use crate::codec::Payload;
-use crate::model::{Cause, Epoch, Era, Failure, Fence, Incarnation, RunKey, Status, Trigger};
+use crate::model::{Basis, Cause, Epoch, Era, Failure, Fence, Incarnation, RunKey, Server, Status, Trigger};
 use crate::replay::Directives;
 use crate::replay::retry::RetryState;
 
@@ -32,6 +33,8 @@ pub(crate) struct RunFacts {
     pub holds_slot: bool,
     /// Its inbox was not empty when it was claimed.
     pub has_mail: bool,
+    /// It has lost an executor before.
+    pub was_recovered: bool,
 }
 
 /// A run that this executor has just come to own.
@@ -39,12 +42,15 @@ pub(crate) struct RunFacts {
 pub(crate) struct Claimed {
     pub facts: RunFacts,
     pub input: Payload,
+    /// The size of the input if that is too large to come with a claim, and so has yet to be read.
+    pub unread_input: Option<usize>,
     pub directives: Directives,
     pub retry: Option<Box<RetryState>>,
     pub source: Option<RunKey>,
     pub traceparent: Option<String>,
     /// Nobody has executed it before.
     pub first: bool,
+    /// Its recoveries, less those that were put down to other runs.
     pub recoveries: u32,
     pub undoable: bool,
     pub stopping: Option<Box<Verdict>>,
@@ -96,9 +102,12 @@ impl Verdict {
 macro_rules! claimed_columns {
     () => {
         "r.key, r.owner, r.epoch, r.id, r.workflow, r.queue, r.tenant, r.trigger, r.generation, r.depth, r.handling,
-         case when not r.detached then r.parent_key end as reports_to, r.deadline, r.created_at, r.slot, r.signals,
-         r.input_codec, r.input, r.directives, r.source_key, r.traceparent, r.recoveries, r.undoable, r.stopping,
-         r.failure, r.output_codec, r.output, r.era, r.retry"
+         case when not r.detached then r.parent_key end as reports_to, r.deadline, r.created_at, r.slot,
+         r.signals > 0 or exists (select from {s}.mailboxes where run = r.key offset 0) as has_mail,
+         r.input_codec, case when octet_length(r.input) <= 16384 then r.input end as input,
+         octet_length(r.input) as input_size, r.directives, r.source_key, r.traceparent, r.recoveries, r.excused,
+         r.undoable, r.stopping, r.failure, r.output_codec, r.output, r.era, r.retry,
+         pg_postmaster_start_time() as server"
     };
 }
 pub(super) use claimed_columns;
@@ -113,6 +122,7 @@ impl Claimed {
                 key: RunKey(row.try_get(0)?),
                 owner: Incarnation(row.try_get(1)?),
                 epoch: Epoch(row.try_get(2)?),
+                basis: Basis { server: Some(Server(row.try_get("server")?)), reached: 0 },
             };
             Ok(Self::from_row(row, fence).map_err(|error| (fence, error)))
         };
@@ -120,6 +130,8 @@ impl Claimed {
     }
 
     fn from_row(row: &Row, fence: Fence) -> StoreResult<Self> {
+        let (recoveries, excused): (i32, Option<i32>) = (row.try_get("recoveries")?, row.try_get("excused")?);
+        let (input, size): (Option<Vec<u8>>, i32) = (row.try_get("input")?, row.try_get("input_size")?);
         let facts = RunFacts {
             fence,
             id: row.try_get("id")?,
@@ -134,18 +146,20 @@ impl Claimed {
             reports_to: row.try_get::<_, Option<i64>>("reports_to")?.map(RunKey),
             deadline: row.try_get("deadline")?,
             created_at: row.try_get("created_at")?,
-            has_mail: row.try_get::<_, i64>("signals")? > 0,
+            has_mail: row.try_get("has_mail")?,
+            was_recovered: recoveries > 0,
             holds_slot: row.try_get::<_, i16>("slot")? > 0,
         };
         Ok(Self {
             facts,
-            input: Payload::from_parts(row.try_get("input_codec")?, row.try_get("input")?),
+            unread_input: input.is_none().then_some(size as usize),
+            input: Payload::from_parts(row.try_get("input_codec")?, input.unwrap_or_default()),
             directives: row.json("directives")?.unwrap_or_default(),
             retry: row.json("retry")?,
             source: row.try_get::<_, Option<i64>>("source_key")?.map(RunKey),
             traceparent: row.try_get("traceparent")?,
             first: row.try_get("first")?,
-            recoveries: row.try_get::<_, i32>("recoveries")?.unsigned_abs(),
+            recoveries: (recoveries - excused.unwrap_or(0)).max(0).unsigned_abs(),
             undoable: row.try_get("undoable")?,
             stopping: row.status("stopping")?.map(|status| Verdict::from_row(row, status)).transpose()?.map(Box::new),
         })
@@ -195,32 +209,49 @@ pub(crate) async fn see_when(db: &Db, id: &str) -> StoreResult<Option<(Seen, Opt
     db.run(Query::new(SQL).bind(id)).await?.first().map(read).transpose()
 }
 
-/// Those of `keys` that have ended or are paused; `None` for one that is gone.
-pub(crate) async fn settled(db: &Db, keys: &[RunKey]) -> StoreResult<Vec<(RunKey, Option<Seen>)>> {
+/// Those of `runs` that have ended or are paused, each by its place in `runs`; `None` for one that is gone. A key alone
+/// would not do, since a failover can give it to another run.
+pub(crate) async fn settled(db: &Db, runs: &[(RunKey, Arc<str>)]) -> StoreResult<Vec<(usize, Option<Seen>)>> {
     const SQL: &str = "
-        select u.key, r.id, r.workflow, r.status, r.output_codec, r.output, r.failure
-        from unnest($1) u (key) left join lateral (select * from {s}.runs where key = u.key offset 0) r on true
+        select u.place, r.key, r.id, r.workflow, r.status, r.output_codec, r.output, r.failure
+        from unnest($1, $2) with ordinality u (key, id, place)
+        left join lateral (select * from {s}.runs where key = u.key offset 0) r on r.id = u.id
         where r.id is null or r.status not in ('ENQUEUED', 'PENDING', 'SUSPENDED')";
     let read = |row: &Row| {
         let exists = row.try_get::<_, Option<&str>>("id")?.is_some();
-        Ok((RunKey(row.try_get(0)?), exists.then(|| Seen::from_row(row)).transpose()?))
+        Ok((row.try_get::<_, i64>(0)? as usize - 1, exists.then(|| Seen::from_row(row)).transpose()?))
     };
-    db.run(Query::new(SQL).column(keys, |key| key.0)).await?.iter().map(read).collect()
+    db.run(Query::new(SQL).column(runs, |(key, _)| key.0).column(runs, |(_, id)| &**id)).await?.iter().map(read).collect()
 }
 
-/// The present epoch and the latest inbox number of each of `keys` that exists.
-pub(crate) async fn counters(db: &Db, keys: &[RunKey]) -> StoreResult<Vec<(RunKey, Epoch, i64)>> {
-    const SQL: &str = "select key, epoch, signals from {s}.runs where key = any ($1)";
-    let rows = db.run(Query::new(SQL).column(keys, |key| key.0)).await?;
-    rows.iter().map(|row| Ok((RunKey(row.try_get(0)?), Epoch(row.try_get(1)?), row.try_get(2)?))).collect()
+/// For each of `fences` in turn, the run's latest inbox number; `None` if it has changed hands or is gone.
+pub(crate) async fn mail_if_held(db: &Db, fences: &[Fence]) -> StoreResult<Vec<Option<i64>>> {
+    const SQL: &str = "
+        select (select coalesce((select latest from {s}.mailboxes where run = u.key), signals) from {s}.runs
+                where key = u.key and epoch = u.epoch)
+        from unnest($1, $2) with ordinality u (key, epoch, place) order by place";
+    let query = Query::new(SQL).column(fences, |fence| fence.key.0).column(fences, |fence| fence.epoch.0);
+    db.run(query).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()
+}
+
+/// The server, if on it the fence holds and the journal is as long as the fence's holder has made it.
+pub(crate) async fn confirm(db: &Db, fence: Fence) -> StoreResult<Option<Server>> {
+    const SQL: &str = "
+        select pg_postmaster_start_time() from {s}.runs where key = $1 and coalesce(owner, 0) = $2 and epoch = $3
+        and ($4 = 0 or exists (select from {s}.entries where run_key = $1 and seq = $4))";
+    Ok(scalar(&db.run(Query::new(SQL).fence(Some(fence)).bind(fence.basis.reached)).await?)?.map(Server))
 }
 
 pub(crate) async fn is_held(db: &Db, fence: Fence) -> StoreResult<bool> {
-    const SQL: &str = "select 1 from {s}.runs where key = $1 and coalesce(owner, 0) = $2 and epoch = $3";
-    Ok(!db.run(Query::new(SQL).fence(Some(fence))).await?.is_empty())
+    Ok(confirm(db, fence).await?.is_some())
+}
+
+pub(crate) async fn input(db: &Db, run: RunKey) -> StoreResult<Option<Payload>> {
+    let rows = db.run(Query::new("select input_codec, input from {s}.runs where key = $1").bind(run.0)).await?;
+    Ok(rows.first().map(|row| row.payload("input_codec", "input")).transpose()?.flatten())
 }
 
 pub(crate) async fn now(db: &Db) -> StoreResult<SystemTime> {
-    let now = super::query::scalar(&db.run(Query::new("select {s}.now()")).await?)?;
+    let now = scalar(&db.run(Query::new("select {s}.now()")).await?)?;
     now.ok_or_else(|| StoreError::Unreadable("the clock is null".into()))
 }

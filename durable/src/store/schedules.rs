@@ -9,7 +9,7 @@ use super::{Db, Line, Query, StoreError, StoreResult};
 use crate::codec::Payload;
 use crate::model::schedule::{Advance, Definition, Due, Timing, run_id};
 use crate::model::time::{from_micros, micros};
-use crate::model::{Incarnation, ScheduleInfo, Trigger};
+use crate::model::{Incarnation, RunKey, ScheduleInfo, Trigger};
 
 /// The most schedules that one statement advances.
 const BATCH: i64 = 200;
@@ -111,7 +111,10 @@ pub(crate) async fn list(db: &Db, name: Option<&str>) -> StoreResult<Vec<Schedul
     const SQL: &str = "
         select name, cron, timezone, missed, overlap, workflow, nullif(queue, '') as queue,
                nullif(tenant, '') as tenant, priority, timeout, input_codec, input, paused, next_at, last_at, last_run,
-               declarers is not null as from_attribute, declarers is not null and not {s}.any_alive(declarers) as dormant
+               declarers is not null as from_attribute, declarers is not null and not {s}.any_alive(declarers) as dormant,
+               (select id from {s}.runs r where id = last_run and finished_at is null and overlap <> 'allow' and exists (
+                    select from {s}.warnings where run = r.key and kind = 'holds_work_back' and subject = 'schedule ' || name))
+               as held_by
         from {s}.schedules where not retired and ($1 is null or name = $1) order by name";
     let read = |row: &Row| {
         let Timing { cron, timezone, missed, overlap } = timing(row)?;
@@ -133,6 +136,7 @@ pub(crate) async fn list(db: &Db, name: Option<&str>) -> StoreResult<Vec<Schedul
             next_at: row.try_get("next_at")?,
             last_at: row.try_get("last_at")?,
             last_run: row.try_get("last_run")?,
+            held_by: row.try_get("held_by")?,
         })
     };
     db.run(Query::new(SQL).bind(name)).await?.iter().map(read).collect()
@@ -165,6 +169,8 @@ pub(crate) async fn delete(db: &Db, name: &str) -> StoreResult<bool> {
 pub(crate) struct Revision {
     pub name: String,
     number: i64,
+    /// Its last run, if that has not ended.
+    pub busy_with: Option<RunKey>,
 }
 
 pub(crate) struct Survey {
@@ -184,24 +190,36 @@ pub(crate) async fn survey(line: &mut Line, declared: &[&str], set_aside: &[Stri
         select {s}.now(), (select next_at from mine where next_at > {s}.now() order by next_at limit 1) as upcoming,
                exists (select from mine where next_at <= {s}.now() and waiting) as any_waiting, due.*
         from (values (1)) one left join (
-            select name, revision, cron, timezone, missed, overlap, next_at, waiting, last.busy
+            select name, revision, cron, timezone, missed, overlap, next_at, waiting, last.key as busy_with
             from mine, lateral (
-                select exists (select from {s}.runs where id = last_run and finished_at is null offset 0)) last (busy)
-            where next_at <= {s}.now() and not (waiting and last.busy) order by next_at limit $3) due on true";
+                select (select key from {s}.runs where id = last_run and finished_at is null) offset 0) last (key)
+            where next_at <= {s}.now() and not (waiting and last.key is not null) order by next_at limit $3) due on true";
     let rows = line.run(Query::new(SQL).bind(declared.to_vec()).bind(set_aside.to_vec()).bind(BATCH)).await?;
     let first = rows.first().ok_or_else(|| StoreError::Unreadable("the survey of schedules is empty".into()))?;
     let read = |row: &Row| {
-        let (next_at, busy, waiting) = (row.try_get("next_at")?, row.try_get("busy")?, row.try_get("waiting")?);
-        Ok(Due { timing: timing(row)?, next_at, busy, waiting })
+        let busy = row.try_get::<_, Option<i64>>("busy_with")?.is_some();
+        Ok(Due { timing: timing(row)?, next_at: row.try_get("next_at")?, busy, waiting: row.try_get("waiting")? })
     };
     let mut due = Vec::new();
     for row in &rows {
         if let Some(name) = row.try_get("name")? {
-            due.push((Revision { name, number: row.try_get("revision")? }, read(row)));
+            let busy_with = row.try_get::<_, Option<i64>>("busy_with")?.map(RunKey);
+            due.push((Revision { name, number: row.try_get("revision")?, busy_with }, read(row)));
         }
     }
     let (upcoming, waiting) = (first.try_get("upcoming")?, first.try_get("any_waiting")?);
     Ok(Survey { now: first.try_get(0)?, upcoming, waiting, due })
+}
+
+/// The readable schedules whose next ticks are yet to come, each with that tick and the time.
+pub(crate) async fn ahead(db: &Db) -> StoreResult<Vec<(Revision, Timing, SystemTime, SystemTime)>> {
+    const SQL: &str = "select name, revision, cron, timezone, missed, overlap, next_at, {s}.now() as now
+                       from {s}.schedules where next_at > {s}.now()";
+    let read = |row: &Row| {
+        let read = Revision { name: row.try_get("name")?, number: row.try_get("revision")?, busy_with: None };
+        Ok::<_, StoreError>((read, timing(row)?, row.try_get("next_at")?, row.try_get("now")?))
+    };
+    Ok(db.run(Query::new(SQL)).await?.iter().filter_map(|row| read(row).ok()).collect())
 }
 
 /// Moves schedules on and enqueues their runs, in one statement. One that has changed since it was read is left out,

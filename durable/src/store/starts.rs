@@ -101,15 +101,15 @@ const INSERT_PLAIN: &str = "
     insert into {s}.runs (id, workflow, input_codec, input, queue, owner, status, epoch, executor_id, app_version,
                           started_at, changed, format2_epoch, era)
     select id, workflow, codec, input, queue, owner, case when owner is null then 'ENQUEUED' else 'PENDING' end,
-           (owner is not null)::integer, case when owner is not null then $1 end,
+           case when owner is null then 0 else {s}.epoch_after(0) end, case when owner is not null then $1 end,
            case when owner is not null then $2 end, case when owner is not null then {s}.now() end,
-           case when owner is null then {s}.xid() end, case when owner is not null then 1 end,
+           case when owner is null then {s}.xid() end, case when owner is not null then 0 end,
            case when owner is not null then (select era from {s}.pruner) end
     from (select unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8))
          u (id, workflow, codec, input, queue, owner)
     where owner is null or not exists (select from {s}.runs taken where taken.id = u.id offset 0)
     on conflict (id) do nothing
-    returning id, key, deadline, era";
+    returning id, key, deadline, era, epoch, pg_postmaster_start_time()";
 
 const INSERT: &str = "
     insert into {s}.runs (id, workflow, input_codec, input, queue, owner, status, epoch, executor_id, app_version,
@@ -117,12 +117,12 @@ const INSERT: &str = "
                           directives, traceparent, source_key, depth, detached, handling, undoable, parent_key,
                           generation, format2_epoch, era)
     select id, workflow, codec, input, queue, owner, case when owner is null then 'ENQUEUED' else 'PENDING' end,
-           (owner is not null)::integer, case when owner is not null then $1 end,
+           case when owner is null then 0 else {s}.epoch_after(0) end, case when owner is not null then $1 end,
            case when owner is not null then $2 end, started_at, case when owner is null then {s}.xid() end,
            tenant, priority, {s}.now() + delay * interval '1 microsecond', timeout,
            started_at + timeout * interval '1 microsecond', started_at + timeout * interval '1 microsecond', trigger,
            directives, traceparent, case when source is not null then {s}.hold_source(source) end, depth, detached,
-           handling, undoable, parent, generation, case when owner is not null then 1 end,
+           handling, undoable, parent, generation, case when owner is not null then 0 end,
            case when owner is not null then (select era from {s}.pruner) end
     from unnest($3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, $22, $23, $24)
          u (id, workflow, codec, input, queue, owner, tenant, priority, delay, timeout, trigger, directives,
@@ -134,9 +134,9 @@ const INSERT: &str = "
         select from {s}.runs p where p.key = u.parent and p.epoch = u.parent_epoch and coalesce(p.owner, 0) = u.parent_owner
         for share skip locked))
     on conflict (id) do nothing
-    returning id, key, deadline, era";
+    returning id, key, deadline, era, epoch, pg_postmaster_start_time()";
 
-/// Returns (id, key, deadline, era) for the runs created. It leaves out taken ids, and children of locked or lost parents.
+/// Returns a row for each run created. It leaves out taken ids, and children of locked or lost parents.
 pub(super) fn insert<'a>(labels: &'a Labels, runs: &[&'a NewRun]) -> Query<'a> {
     let plain = runs.iter().all(|run| run.is_plain());
     let query = Query::new(if plain { INSERT_PLAIN } else { INSERT })

@@ -5,18 +5,25 @@ use tokio_postgres::Row;
 use super::{Db, Query, StoreResult};
 use crate::model::{Notice, RunKey, Warning, WarningKind};
 
-/// Returns false if the run has that warning already. It needs no fence: a run that has ended can still earn one.
-pub(crate) async fn add(db: &Db, run: RunKey, notice: &Notice) -> StoreResult<bool> {
-    Ok(!db.run(adding(run, notice)).await?.is_empty())
+/// Returns the run's id, unless it has that warning already. It needs no fence: a run that has ended can still earn one.
+pub(crate) async fn add(db: &Db, run: RunKey, notice: &Notice) -> StoreResult<Option<String>> {
+    super::query::scalar(&db.run(adding(run, notice)).await?)
 }
 
-/// Gives a row unless the run has that warning already.
+/// Gives the run's id, unless it has that warning already.
 pub(crate) fn adding(run: RunKey, notice: &Notice) -> Query<'_> {
-    const SQL: &str = "
-        insert into {s}.warnings (run, kind, subject, message) select key, $2, $3, $4 from {s}.runs where key = $1
-        on conflict do nothing returning 1";
+    adding_to("select $4", notice).bind(run.0)
+}
+
+/// The same for all runs whose `keys` a query selects. Its arguments begin at `$4`.
+pub(super) fn adding_to<'a>(keys: &str, notice: &'a Notice) -> Query<'a> {
+    let sql = format!(
+        "insert into {{s}}.warnings (run, kind, subject, message)
+         select key, $1, $2, $3 from {{s}}.runs where key = any (array({keys}))
+         on conflict do nothing returning (select id from {{s}}.runs where key = run)"
+    );
     let kind = serde_json::json!(notice.kind).as_str().unwrap_or_default().to_owned();
-    Query::new(SQL).bind(run.0).bind(kind).bind(&*notice.subject).bind(&*notice.message)
+    Query::new(sql).bind(kind).bind(&*notice.subject).bind(&*notice.message)
 }
 
 pub(super) fn of_run(run: RunKey) -> Query<'static> {

@@ -97,7 +97,7 @@ pub fn compensate(undo: impl Future<Output: Undone> + Send + 'static) {
     if let Some(core) = run.engine().filter(|_| !std::mem::replace(&mut extras.undoable, true)) {
         let (run, db, hold) = (run.clone(), core.db.clone(), run.replay.hold());
         core.spawn(async move {
-            let marked = persist("mark a run as undoable", || control::mark_undoable(&db, run.facts.fence)).await;
+            let marked = persist("mark a run as undoable", || control::mark_undoable(&db, run.fence())).await;
             if marked.is_err() && runs::find(&db, &run.facts.id).await.ok().flatten().is_some_and(was_stopped) {
                 run.warn(Notice::new(WarningKind::NotUndone, "", TOO_LATE));
             }

@@ -245,8 +245,8 @@ impl Request {
             let (core, run) = self.into_run()?;
             let ticket = core.start(NewRun { awaited: true, ..run }).await?;
             let deleted =
-                || EngineError::new(ErrorKind::NotFound, format!("workflow {:?} has been deleted", ticket.id));
-            Ok(core.await_run(ticket.key, Until::Finished).await?.ok_or_else(deleted)?.into())
+                || EngineError::new(ErrorKind::NotFound, format!("there is no workflow with id {:?} any more: it has been deleted, or a failover has lost its start", ticket.id));
+            Ok(core.await_run(ticket.key, &ticket.id, Until::Finished).await?.ok_or_else(deleted)?.into())
         })
     }
 }

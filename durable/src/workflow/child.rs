@@ -141,7 +141,7 @@ async fn create(
     let may_exist = run.replay.journal().is_resumed();
     let child = NewRun {
         trigger: Trigger::Parent { id: parent.id.clone() },
-        parent: Some(parent.fence),
+        parent: Some(run.fence()),
         depth: parent.depth + 1,
         handling: parent.handling,
         traceparent: telemetry::traceparent(),

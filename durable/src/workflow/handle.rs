@@ -105,7 +105,7 @@ async fn wait(core: Option<Arc<Core>>, id: String, link: Link, until: Until) -> 
             }
         }
     };
-    core.await_run(key, until).await?.ok_or_else(|| EngineError::no_such_run(&id))
+    core.await_run(key, &id, until).await?.ok_or_else(|| EngineError::no_such_run(&id))
 }
 
 pub(super) fn decode<T, E>(Ending { output, failure, .. }: Ending, decoders: Decoders<T, E>) -> Result<T, RunError<E>> {

@@ -90,7 +90,7 @@ async fn take_message(
 ) -> Option<Claim> {
     let Operation { run, op, .. } = operation;
     op.permit().await;
-    let (db, fence) = (&run.core().db, run.facts.fence);
+    let (db, fence) = (&run.core().db, run.fence());
     let waiting = match topic {
         Topic::Event(event) => {
             if !run.is_subscribed(event) {

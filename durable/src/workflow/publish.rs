@@ -43,7 +43,7 @@ fn write(
         let Some(Scope { run, .. }) = scope else { return };
         let payload = check_name("published name", &name)
             .and_then(|()| storable(&run, &format!("the value of {name:?}"), encoded).map_err(EngineError::invalid));
-        let (run, name, fence) = (&run, &name, run.facts.fence);
+        let (run, name, fence) = (&run, &name, run.fence());
         let ask = |asker: Asker| {
             let payload = payload.as_ref().map_err(Clone::clone);
             async move {

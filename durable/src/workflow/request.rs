@@ -79,12 +79,16 @@ where
     F: Future<Output = Result<T, EngineError>>,
 {
     let own = |scope: &Scope| scope.run.engine().zip(core).is_some_and(|(engine, core)| Arc::ptr_eq(engine, core));
-    let fence = Scope::current().filter(own).map(|scope| scope.run.facts.fence);
+    let fence = Scope::current().filter(own).map(|scope| scope.run.fence());
+    let only_reads = what.effect == Effect::Nothing;
     let operation = what.call(None);
     async move {
         match operation {
             Some(operation) => Box::pin(recorded(operation, fence, ask)).await,
-            None => ask(Asker { fence, once: None }).await,
+            None => match ask(Asker { fence, once: None }).await {
+                Err(error) if only_reads => Err(error.uncertain_if(false)),
+                answer => answer,
+            },
         }
     }
 }
@@ -136,7 +140,7 @@ where
     T: Storable + Send,
     F: Future<Output = Result<T, EngineError>>,
 {
-    let fence = Some(run.facts.fence);
+    let fence = Some(run.fence());
     match operation {
         Some(operation) => Box::pin(recorded(operation, fence, ask)).await,
         None => {

@@ -11,6 +11,7 @@ use crate::admin::problem::{Answer, Problem};
 use crate::admin::rerun::RerunRequest;
 use crate::admin::retry::RetryRequest;
 use crate::admin::{App, Shared};
+use crate::client::page::{HistoryPage, Totals, Window};
 use crate::{Filter, History, Page, Plan, RunSummary};
 
 /// The most items in each list of one execution's page.
@@ -65,24 +66,11 @@ pub(super) async fn execution(State(app): Shared, Named(id, query): Named) -> An
     if !(1..=MOST_ITEMS).contains(&limit) {
         return Err(Problem::invalid(format!("a page holds 1 to {MOST_ITEMS} operations, not {limit}")));
     }
-    let (mut history, reruns) = (app.engine.history(&id).await?, app.engine.reruns(&id).await?);
-    let total_operations = history.operations.len();
-    let left = [
-        page(&mut history.operations, offset, limit),
-        page(&mut history.superseded, offset, limit),
-        page(&mut history.children, offset, limit),
-        page(&mut history.incidents, offset, limit),
-        page(&mut history.unread, offset, limit),
-    ];
-    Ok(Json(Execution { history, reruns, total_operations, next_offset: left.contains(&true).then(|| offset + limit) }))
-}
-
-/// Cuts `items` down to one page, and returns whether any came after it.
-fn page<T>(items: &mut Vec<T>, offset: usize, limit: usize) -> bool {
-    items.drain(..offset.min(items.len()));
-    let more = items.len() > limit;
-    items.truncate(limit);
-    more
+    let HistoryPage { history, totals, length, .. } = app.engine.history_page(&id, Window::Lists { offset, limit }).await?;
+    let Totals { operations, superseded, children, incidents, unread, .. } = totals;
+    let next = offset.saturating_add(length);
+    let next_offset = [operations, superseded, children, incidents, unread].iter().any(|&all| all > next).then_some(next);
+    Ok(Json(Execution { history, reruns: app.engine.reruns(&id).await?, total_operations: operations, next_offset }))
 }
 
 pub(super) async fn export(State(app): Shared, Named(id, _): Named) -> Answer<Json<History>> {

@@ -4,7 +4,7 @@ use axum::extract::State;
 use maud::{Markup, html};
 
 use super::layout::{self, Section};
-use super::parts::{link, when};
+use super::parts::{link, run_link, when};
 use super::text;
 use crate::QueueInfo;
 use crate::admin::Shared;
@@ -58,6 +58,10 @@ fn limits(queue: &QueueInfo) -> Markup {
         @for limit in limits.iter().flatten() { span.tag { (limit) } " " }
         @if limits.iter().all(Option::is_none) { span.dim { "None" } }
         @if queue.ready > 0 && queue.concurrency.is_some_and(|slots| queue.running >= slots) { span.badge.warn { "Full" } }
+        @if !queue.held_by.is_empty() {
+            " " span.badge.warn title="These runs keep their strict slots without executing" { "Held by" }
+            @for id in &queue.held_by { " " (run_link(id)) }
+        }
     }
 }
 

@@ -34,9 +34,14 @@ pub(super) fn when(time: SystemTime, now: SystemTime) -> Markup {
 }
 
 pub(super) fn value(text: &str) -> Markup {
+    start_of_value(text, text.len())
+}
+
+/// For a value of `size` bytes that begins with `text`.
+pub(super) fn start_of_value(text: &str, size: usize) -> Markup {
     html! {
         pre { (text::clip(text, MOST_SHOWN)) }
-        @if text.len() > MOST_SHOWN { p.dim { "Cut from " (text::number(text.len())) " bytes; the JSON link has it all." } }
+        @if size > MOST_SHOWN { p.dim { "Cut from " (text::number(size)) " bytes; the JSON link has it all." } }
     }
 }
 

@@ -9,6 +9,7 @@ use super::layout::{self, Section};
 use super::parts::{hidden, run_link};
 use super::{actions, text, timeline};
 use crate::admin::params::{Form, Params, json};
+use crate::client::page::Window;
 use crate::admin::problem::{Answer, Problem};
 use crate::admin::rerun::{Pin, RerunRequest};
 use crate::admin::{App, Shared};
@@ -36,7 +37,11 @@ fn request(form: &Params) -> Answer<RerunRequest> {
 }
 
 pub(super) async fn form(State(app): Shared, query: Params) -> Answer<Markup> {
-    let history = app.engine.history(query.required("id")?).await?;
+    let window = match query.parsed("offset")? {
+        Some(offset) => Window::Lists { offset, limit: 1 },
+        None => Window::Timeline { page: Some(0), size: 200, find: None, only_notable: false, others: 0 },
+    };
+    let history = app.engine.history_page(query.required("id")?, window).await?.history;
     let step = history
         .operations
         .iter()

@@ -17,9 +17,10 @@ use crate::{History, RunSummary, StoredMessage, Trigger};
 const LISTED: usize = 25;
 
 pub(super) async fn page(State(app): Shared, query: Params) -> Answer<Markup> {
-    let history = app.engine.history(query.required("id")?).await?;
+    let page = app.engine.history_page(query.required("id")?, timeline::window(&query, LISTED)?).await?;
+    let history = &page.history;
     let reruns = app.engine.reruns(&history.run.id).await?;
-    let (History { run, input, output, children, unread, .. }, now) = (&history, app.now());
+    let (History { run, input, output, children, unread, .. }, now) = (history, app.now());
     let content = html! {
         @if let Some(done) = query.get("done").and_then(actions::confirmation) { p.notice.good role="status" { (done) } }
         div #head data-live {
@@ -36,8 +37,8 @@ pub(super) async fn page(State(app): Shared, query: Params) -> Answer<Markup> {
             @for warning in history.warnings.iter().take(LISTED) { div.notice.warn { b { "Warning: " } (warning.message) } }
             @if !app.read_only { (actions::decisions(run)) }
         }
-        div #talk data-live { @if !app.read_only && !run.status.is_finished() { (actions::message_forms(&history)) } }
-        (timeline::section(&app, &history, &query.with("done", ""))?)
+        div #talk data-live { @if !app.read_only && !run.status.is_finished() { (actions::message_forms(history)) } }
+        (timeline::section(&app, &page, &query.with("done", "")))
         div #rest data-live {
             div.pair {
                 section.card { header { h2 { "Input" } } div.pad { (parts::value(&text::pretty(input))) } }
@@ -51,11 +52,11 @@ pub(super) async fn page(State(app): Shared, query: Params) -> Answer<Markup> {
                     }
                 }
             }
-            @if !children.is_empty() { (child_runs(&run.id, children, now)) }
+            @if !children.is_empty() { (child_runs(&run.id, children, page.totals.children, now)) }
             @if !reruns.is_empty() {
                 section.card { header { h2 { "Re-runs" } } (parts::run_table(reruns.iter().take(LISTED), now)) }
             }
-            @if !unread.is_empty() { (unread_messages(unread, now)) }
+            @if !unread.is_empty() { (unread_messages(unread, page.totals.unread, now)) }
         }
     };
     Ok(layout::page(&app, Section::Runs, &run.id, content))
@@ -91,22 +92,20 @@ fn facts(run: &RunSummary, now: SystemTime) -> Markup {
     }
 }
 
-fn child_runs(id: &str, children: &[RunSummary], now: SystemTime) -> Markup {
-    let mut listed: Vec<&RunSummary> = children.iter().collect();
-    listed.sort_by_key(|child| (child.failure.is_none(), child.status.is_finished()));
+fn child_runs(id: &str, children: &[RunSummary], total: usize, now: SystemTime) -> Markup {
     html! {
         section.card {
-            header { h2 { "Children" } a.tag href=(link("runs", "parent", id)) { "All " b { (text::number(children.len())) } } }
-            (parts::run_table(listed.into_iter().take(LISTED), now))
+            header { h2 { "Children" } a.tag href=(link("runs", "parent", id)) { "All " b { (text::number(total)) } } }
+            (parts::run_table(children.iter(), now))
         }
     }
 }
 
-fn unread_messages(unread: &[StoredMessage], now: SystemTime) -> Markup {
+fn unread_messages(unread: &[StoredMessage], total: usize, now: SystemTime) -> Markup {
     html! {
         section.card {
-            header { h2 { "Unread messages" } span.tag { (text::number(unread.len())) } }
-            @for message in unread.iter().take(LISTED) {
+            header { h2 { "Unread messages" } span.tag { (text::number(total)) } }
+            @for message in unread {
                 div.pad {
                     p {
                         code { (message.topic) }
@@ -114,7 +113,10 @@ fn unread_messages(unread: &[StoredMessage], now: SystemTime) -> Markup {
                         ", sent " (when(message.sent_at, now))
                     }
                     @if let Some(why) = &message.rejected { p.bad { "Passed over: " (text::clip(why, 1000)) } }
-                    @if let Some(payload) = &message.payload { (parts::value(&text::pretty(payload))) }
+                    @match &message.payload {
+                        Some(payload) => (parts::value(&text::pretty(payload))),
+                        None => p.dim { "Too large to show; the JSON link has it." },
+                    }
                 }
             }
         }

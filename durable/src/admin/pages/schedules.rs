@@ -7,7 +7,7 @@ use axum::response::Redirect;
 use maud::{Markup, html};
 
 use super::layout::{self, Section};
-use super::parts::{hidden, link, when};
+use super::parts::{hidden, link, run_link, when};
 use crate::ScheduleInfo;
 use crate::admin::Shared;
 use crate::admin::params::Form;
@@ -44,6 +44,8 @@ fn cells(schedule: &ScheduleInfo, now: SystemTime) -> Markup {
                 span.badge.warn { "Paused" }
             } @else if schedule.dormant {
                 span.badge.idle title="No live executor has the attribute that it comes from" { "Dormant" }
+            } @else if let Some(id) = &schedule.held_by {
+                span.badge.warn title="Its ticks are skipped or wait until this run has ended" { "Held by" } " " (run_link(id))
             } @else if schedule.next_at.is_some_and(|next| between(next, now) > OVERDUE) {
                 span.badge.bad title="It waits for an executor, or for its previous run" { "Overdue" }
             } @else {

@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use crate::engine::Settings;
 use crate::model::{Epoch, RunKey};
 use crate::registry::{self, WorkflowDef};
-use crate::store::claims::{Holder, News, Peek, Pick, QueueState};
+use crate::store::claims::{Holder, Idleness, News, Peek, Pick, QueueState};
 
 /// The most lanes read in one claim.
 const MAX_PEEKS: usize = 128;
@@ -147,6 +147,28 @@ impl Lanes {
         left.min().map_or(usize::MAX, |left| left as usize)
     }
 
+    /// The runs that keep slots without executing while others wait for those, each with the name of a limit.
+    pub fn idle_holders(&self) -> Vec<(RunKey, Idleness, String)> {
+        if self.holders.iter().all(|holder| holder.idleness.is_none()) {
+            return Vec::new();
+        }
+        let usage = self.usage();
+        let limits = self.lanes.values().flat_map(|lane| self.limits(lane));
+        let full: HashSet<_> =
+            limits.filter(|(bucket, limit)| usage.get(bucket) >= Some(limit)).map(|(bucket, _)| bucket).collect();
+        let idle = |Holder { key, workflow, queue, tenant, idleness }: &Holder| {
+            let limit = match () {
+                () if idleness.is_none() => return None,
+                () if full.contains(&Bucket::Queue(queue)) => format!("the queue {queue:?}"),
+                () if full.contains(&Bucket::Workflow(workflow)) => format!("the workflow {workflow:?}"),
+                () if full.contains(&Bucket::Tenant(tenant)) => format!("the tenant {tenant:?}"),
+                () => return None,
+            };
+            Some((*key, (*idleness)?, limit))
+        };
+        self.holders.iter().filter_map(idle).collect()
+    }
+
     /// What to read in order to claim up to `wanted` runs. The last request may be for no rows: it only marks where
     /// the lanes that are not read begin.
     pub fn peeks(&self, wanted: usize) -> Vec<Peek> {
@@ -176,6 +198,7 @@ impl Lanes {
         &self,
         peeks: &[Peek],
         found: &[Vec<(RunKey, Epoch)>],
+        locked: &HashSet<RunKey>,
         most: usize,
         mut seat: impl FnMut() -> bool,
     ) -> Vec<Pick> {
@@ -194,6 +217,10 @@ impl Lanes {
         while let Some(Reverse((_, number, index))) = heads.pop().filter(|_| picks.len() < most) {
             let lane = lanes[number];
             if self.room(lane, &usage) == 0 && peeks[number].most > 0 {
+                continue;
+            }
+            if found[number].get(index).is_some_and(|(key, _)| locked.contains(key)) {
+                heads.extend(next(number, index + 1));
                 continue;
             }
             let Some(&(key, epoch)) = found[number].get(index).filter(|_| seat()) else { break };

@@ -1,6 +1,7 @@
 //! Claims enqueued runs, in order and within every limit.
 
 mod lanes;
+mod obstacles;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,8 +10,10 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 use self::lanes::Lanes;
+use self::obstacles::Obstacles;
 use super::Core;
-use super::run::execute;
+use super::run::load;
+use crate::model::Incarnation;
 use crate::model::time::between;
 use crate::registry;
 use crate::store::claims::{self, Horizon};
@@ -45,6 +48,7 @@ struct Dispatcher {
     core: Arc<Core>,
     line: Line,
     lanes: Lanes,
+    obstacles: Obstacles,
     horizon: Horizon,
     /// What was registered when the lanes were last read afresh, and when that was.
     workflows: Arc<Vec<String>>,
@@ -57,6 +61,7 @@ pub(super) async fn run(core: Arc<Core>) {
     let mut dispatcher = Dispatcher {
         line: Line::new(&core.db),
         lanes: Lanes::new(core.settings.clone()),
+        obstacles: Obstacles::default(),
         horizon: Horizon::default(),
         workflows: registry::runnable(),
         fresh_look: Instant::now(),
@@ -79,12 +84,8 @@ pub(super) async fn run(core: Arc<Core>) {
                 core.draining.run_until_cancelled(tokio::time::timeout(wait, core.dispatch.wanted.notified())).await;
             }
             // Another executor has the claim lock.
-            Err(error) if error.code() == Some("55P03") => {}
-            Err(error) => {
-                // After a failover, transaction numbers may repeat.
-                dispatcher.horizon = Horizon::default();
-                backoff.after("claim queued runs", &error).await;
-            }
+            Err(error) if error.is_lock_timeout() => {}
+            Err(error) => backoff.after("claim queued runs", &error).await,
         }
     }
 }
@@ -103,32 +104,38 @@ impl Dispatcher {
         // Look without the lock first, unless what is known already shows something to claim.
         self.lanes.set_local(core.residents.by_queue());
         if self.lanes.peeks(1).is_empty() {
-            self.refresh(false).await?;
+            self.refresh(None).await?;
             if self.lanes.peeks(1).is_empty() {
                 return Ok(false);
             }
         }
-        self.refresh(true).await?;
-        let peeks = self.lanes.peeks(core.residents.free_seats().min(BATCH));
+        self.refresh(Some(me)).await?;
+        let (mut peeks, locked) = (self.lanes.peeks(core.residents.free_seats().min(BATCH)), self.obstacles.passed_over());
+        peeks.iter_mut().filter(|peek| peek.most > 0).for_each(|peek| peek.most += locked.len());
         let found = claims::peek(&mut self.line, &peeks).await?;
         let mut seats = Vec::new();
         let picks =
-            self.lanes.pick(&peeks, &found, BATCH, || core.residents.seat().map(|seat| seats.push(seat)).is_some());
+            self.lanes.pick(&peeks, &found, &locked, BATCH, || core.residents.seat().map(|seat| seats.push(seat)).is_some());
         let rows = claims::claim(&mut self.line, me, &core.settings.labels, &picks).await?;
 
-        let mut runs = execute::readable(&core, rows).await;
-        let moved = self.lanes.advance(&peeks, &found, &runs.iter().map(|run| run.facts.fence.key).collect());
+        let mut runs = load::readable(&core, rows).await;
+        let claimed = runs.iter().map(|run| run.facts.fence.key).collect();
+        self.obstacles.note_claim(picks.iter().map(|pick| pick.key), &claimed);
+        let moved = self.lanes.advance(&peeks, &found, &claimed) || !self.obstacles.passed_over().is_subset(&locked);
         let order: std::collections::HashMap<_, _> = picks.iter().map(|pick| pick.key).zip(0..).collect();
         runs.sort_by_key(|run| order.get(&run.facts.fence.key).copied());
-        execute::claimed(&core, runs.into_iter().zip(seats).collect()).await;
+        load::claimed(&core, runs.into_iter().zip(seats).collect()).await;
         Ok(moved)
     }
 
-    async fn refresh(&mut self, lock: bool) -> StoreResult<()> {
-        let mut news = claims::news(&mut self.line, &self.horizon, self.lanes.holder_keys(), lock).await?;
+    async fn refresh(&mut self, claimer: Option<Incarnation>) -> StoreResult<()> {
+        let mut news = claims::news(&mut self.line, &self.horizon, self.lanes.holder_keys(), claimer).await?;
         self.horizon = std::mem::take(&mut news.horizon);
         self.lanes.update(news);
         self.lanes.set_local(self.core.residents.by_queue());
+        for (run, notice) in self.obstacles.complaints(self.lanes.idle_holders()) {
+            self.core.warn_of(run, notice);
+        }
         Ok(())
     }
 }

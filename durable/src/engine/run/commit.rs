@@ -14,15 +14,30 @@ pub(super) fn start(run: Arc<Run>, mut write: Write) -> BoxFuture<'static, Resul
         return Box::pin(with_transaction(run, write));
     }
     Box::pin(async move {
-        write.entries = run.core().writer.append(run.facts.fence, write.entries).await?;
-        Ok(write)
+        if run.replay.journal().distrusts_the_database() {
+            write.leave_out_the_database();
+        }
+        if write.entries.is_empty() {
+            return Ok(write);
+        }
+        match run.core().writer.append(run.fence(), std::mem::take(&mut write.entries)).await {
+            Err(Refused::OtherServer(entries)) => {
+                Box::pin(run.move_to_new_server()).await?;
+                write.entries = entries;
+                start(run, write).await
+            }
+            entries => {
+                write.entries = entries?;
+                Ok(write)
+            }
+        }
     })
 }
 
 async fn with_transaction(run: Arc<Run>, mut write: Write) -> Result<Write, Refused> {
     let transaction = write.ops[0].and_then(|op| run.extras.lock().transactions.remove(&op));
     let (connection, report) = transaction.ok_or(Refused::ShutDown)?;
-    match connection.commit(&run.core().db, run.facts.fence, &write.entries[0]).await {
+    match connection.commit(&run.core().db, run.fence(), &write.entries[0]).await {
         Ok(()) => {}
         Err(error) if error.is_fenced() => return Err(Refused::Fenced),
         Err(error) => {

@@ -10,12 +10,13 @@ use futures_util::future::BoxFuture;
 use tracing::Span;
 
 use super::poll::{self, Stop};
+use super::post::{self, Delivery};
 use super::{Run, Scope, commit};
+use crate::engine::memory::Allowance;
 use crate::model::time::{after, between};
 use crate::model::{Cause, RunKey};
 use crate::replay::{Halt, Turn, Write};
 use crate::store::endings::Park;
-use crate::store::inbox::{self, Page};
 use crate::store::writer::{MAX_BYTES, MAX_ROWS, Refused};
 use crate::store::{StoreResult, entries, persist};
 
@@ -42,14 +43,16 @@ pub(super) struct Driver {
     expiry: Option<Duration>,
     pub deadline: Option<SystemTime>,
     write: Option<BoxFuture<'static, Result<Write, Refused>>>,
-    read: Option<(SystemTime, BoxFuture<'static, StoreResult<Page>>)>,
+    read: Option<BoxFuture<'static, StoreResult<Delivery>>>,
+    /// What its journal counts against until it has been replayed, or a message until it has been recorded.
+    room: Option<Allowance>,
     idle_since: Option<Instant>,
 }
 
 impl Driver {
-    pub fn new(run: &Arc<Run>, span: Span, source: Option<RunKey>, expiry: Option<Duration>) -> Self {
-        let deadline = run.facts.deadline;
-        Self { run: run.clone(), span, source, expiry, deadline, write: None, read: None, idle_since: None }
+    pub fn new(run: &Arc<Run>, span: Span, source: Option<RunKey>, expiry: Option<Duration>, room: Allowance) -> Self {
+        let (deadline, room) = (run.facts.deadline, Some(room));
+        Self { run: run.clone(), span, source, expiry, deadline, write: None, read: None, room, idle_since: None }
     }
 
     /// Replays `future`, and then runs it live.
@@ -72,6 +75,7 @@ impl Driver {
         }
         let (run, scope) = (self.run.clone(), Scope::root(&self.run));
         run.replay.wake_workflow();
+        self.room = None;
         loop {
             if self.deadline.is_some_and(|deadline| deadline <= run.now()) {
                 return Exit::Left(Leave::DeadlinePassed);
@@ -108,14 +112,17 @@ impl Driver {
 
     /// Ends replay. A re-run first stores which old results it has kept.
     pub async fn go_live(&mut self) -> Result<(), Leave> {
-        let (run, fence) = (&self.run, self.run.facts.fence);
+        let (run, fence) = (&self.run, self.run.fence());
         let reuse = run.replay.journal().take_reuse();
         if let Some((reuse, source)) = reuse.zip(self.source) {
             let markers = run.replay.journal().take_markers();
             let directives = run.replay.journal().directives.clone();
             let adopt = || entries::adopt(&run.core().db, fence, source, &reuse.adopted, &markers, &directives);
             match persist("keep the reused results", adopt).await {
-                Ok(true) => {}
+                Ok(true) => {
+                    let seqs = reuse.adopted.iter().map(|entry| entry.seq).chain(markers.iter().map(|entry| entry.seq));
+                    run.basis.lock().reached = seqs.max().unwrap_or(0);
+                }
                 // The old run has changed since it was read: begin again.
                 Ok(false) => return Err(Leave::Park(Box::new(Park::release(fence)))),
                 Err(error) if error.is_fenced() => return Err(Leave::Lost),
@@ -128,7 +135,7 @@ impl Driver {
 
     async fn begin_again<T>(&mut self) -> Exit<T> {
         self.run.replay.journal().go_live();
-        let released = Exit::Left(Leave::Park(Box::new(Park::release(self.run.facts.fence))));
+        let released = Exit::Left(Leave::Park(Box::new(Park::release(self.run.fence()))));
         self.flush().await.err().unwrap_or(released)
     }
 
@@ -144,7 +151,9 @@ impl Driver {
     }
 
     fn is_winding_down(&self) -> bool {
-        self.run.core().lease.is_retiring() || self.run.extras.lock().arrived.is_some()
+        self.run.core().lease.is_retiring()
+            || self.run.extras.lock().arrived.is_some()
+            || self.run.replay.journal().distrusts_the_database()
     }
 
     fn set_gate(&self) -> bool {
@@ -170,7 +179,7 @@ impl Driver {
 
     fn written<T>(&mut self, written: Result<Write, Refused>) -> Result<(), Exit<T>> {
         let written = written.map_err(|refused| match refused {
-            Refused::Fenced | Refused::ShutDown => Exit::Left(Leave::Lost),
+            Refused::Fenced | Refused::OtherServer(_) | Refused::ShutDown => Exit::Left(Leave::Lost),
             Refused::Rejected(error) => {
                 self.run.replay.journal().discard_unwritten();
                 let cause = Cause::msg(format!("a checkpoint cannot be stored: {error}"));
@@ -178,6 +187,7 @@ impl Driver {
             }
         })?;
         *self.run.confirmed.lock() = Instant::now();
+        written.entries.last().inspect(|entry| self.run.basis.lock().reached = entry.seq);
         let wakers = self.run.replay.journal().written(written);
         let _attending = self.run.replay.bell.attend();
         wakers.into_iter().for_each(Waker::wake);
@@ -186,7 +196,7 @@ impl Driver {
 
     /// Starts a read or fires a timer if one is due. Returns how long nothing more will be, or how to leave.
     fn tend_waits(&mut self, open: bool, busy: bool) -> Result<Option<Duration>, Box<Park>> {
-        let (run, fence) = (self.run.clone(), self.run.facts.fence);
+        let (run, fence) = (self.run.clone(), self.run.fence());
         let mut journal = run.replay.journal();
         let patience = journal.retrial().and_then(|retrial| retrial.patience());
         let (working, calls, mail_under_way) = (journal.is_at_work(), journal.calls(), journal.has_mail_under_way());
@@ -203,7 +213,9 @@ impl Driver {
             return Err(Box::new(arrived.map_or(Park::release(fence), |at| Park::pause(fence, &at.0, at.1))));
         }
         self.idle_since = at_rest.then(|| self.idle_since.unwrap_or_else(Instant::now));
-        let to_deadline = self.deadline.map(|deadline| between(run.now(), deadline)).into_iter().chain(patience).min();
+        self.room.take_if(|_| !busy && !mail_under_way);
+        let to_deadline = self.deadline.map(|deadline| between(run.now(), deadline));
+        let to_deadline = [to_deadline, patience, run.recall_idle_loans(busy)].into_iter().flatten().min();
 
         let mut waits = run.waits.lock();
         if let Some(waits) = waits.as_mut().filter(|_| !busy) {
@@ -228,10 +240,8 @@ impl Driver {
             waits.fire_next_timer().into_iter().for_each(Waker::wake);
             return Ok(Some(Duration::ZERO));
         }
-        if self.read.is_none() && waits.mailbox.wants_reading() {
-            let (db, after) = (run.core().db.clone(), waits.mailbox.begin_reading());
-            let read = async move { persist("read a run's inbox", || inbox::read(&db, fence.key, after)).await };
-            self.read = Some((now, Box::pin(read)));
+        if self.read.is_none() {
+            self.read = post::next(&run, &mut waits.mailbox);
         }
 
         let to_timer = waits.next_timer().filter(|&due| due > now).map(|due| between(now, due));
@@ -265,11 +275,9 @@ impl Driver {
                 self.write = None;
                 return Poll::Ready(self.written(written));
             }
-            if let Some((began, Poll::Ready(page))) =
-                self.read.as_mut().map(|(began, read)| (*began, read.as_mut().poll(cx)))
-            {
+            if let Some(Poll::Ready(delivery)) = self.read.as_mut().map(|read| read.as_mut().poll(cx)) {
                 self.read = None;
-                return Poll::Ready(self.file(page, began));
+                return Poll::Ready(self.file(delivery));
             }
             if timer.as_mut().is_some_and(|timer| timer.as_mut().poll(cx).is_ready()) {
                 return Poll::Ready(Ok(()));
@@ -280,10 +288,15 @@ impl Driver {
         .await
     }
 
-    fn file<T>(&self, page: StoreResult<Page>, began: SystemTime) -> Result<(), Exit<T>> {
-        let unreadable = |error| Park::pause(self.run.facts.fence, &format!("its inbox cannot be read: {error}"), None);
-        let page = page.map_err(|error| Exit::Left(Leave::Park(Box::new(unreadable(error)))))?;
-        let wakers = self.run.waits().mailbox.file(page, began);
+    fn file<T>(&mut self, delivery: StoreResult<Delivery>) -> Result<(), Exit<T>> {
+        let unreadable = |error| Park::pause(self.run.fence(), &format!("its inbox cannot be read: {error}"), None);
+        let wakers = match delivery.map_err(|error| Exit::Left(Leave::Park(Box::new(unreadable(error)))))? {
+            Delivery::Page(page, began, room) => self.run.waits().mailbox.file(page, began, room),
+            Delivery::Contents(topic, contents, room) => {
+                self.room = Some(room);
+                self.run.waits().mailbox.fill(&topic, contents)
+            }
+        };
         wakers.into_iter().for_each(Waker::wake);
         Ok(())
     }

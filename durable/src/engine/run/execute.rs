@@ -10,68 +10,17 @@ use super::drive::{Driver, Exit, Leave};
 use super::parting::{Parting, paused};
 use super::{Run, Scope, finish, unwind};
 use crate::codec::{CodecError, Payload};
+use crate::engine::memory::Allowance;
 use crate::engine::residents::Seat;
 use crate::engine::telemetry::Caller;
 use crate::engine::{Core, telemetry};
 use crate::error::panic;
-use crate::model::{Cause, Notice, RunKey, Status, WarningKind};
-use crate::registry::{self, Encoded, Resolved, WorkflowFuture};
+use crate::model::{Cause, Notice, Status, WarningKind};
+use crate::registry::{Encoded, Resolved, WorkflowFuture};
 use crate::replay::{Halt, Journal};
 use crate::store::endings::Park;
-use crate::store::entries::{self, Stored};
-use crate::store::runs::{Claimed, ClaimedRow, Verdict};
-use crate::store::{StoreError, persist};
-
-/// The rows that could be read. Any other is paused with the reason, so that nobody claims it again and again.
-pub(in crate::engine) async fn readable(core: &Arc<Core>, rows: Vec<ClaimedRow>) -> Vec<Claimed> {
-    let mut runs = Vec::with_capacity(rows.len());
-    for row in rows {
-        match row {
-            Ok(run) => runs.push(run),
-            Err((fence, error)) => set_aside(core, fence, &error).await,
-        }
-    }
-    runs
-}
-
-async fn set_aside(core: &Arc<Core>, fence: crate::model::Fence, error: &StoreError) {
-    tracing::error!(key = fence.key.0, %error, "a run cannot be loaded, and is paused");
-    finish::park(core, Park::pause(fence, &error.to_string(), None)).await;
-}
-
-/// The run whose journal `run` begins from: its own, or the one that it re-runs. A new run reads nothing.
-fn journal_of(run: &Claimed) -> Option<RunKey> {
-    let nothing_to_undo = run.stopping.is_some() && (!run.undoable || run.source.is_some());
-    run.source.or((!run.first).then_some(run.facts.fence.key)).filter(|_| !nothing_to_undo)
-}
-
-/// Loads the journals of runs whose claims have committed, resolves their functions, and starts them in order.
-pub(in crate::engine) async fn claimed(core: &Arc<Core>, runs: Vec<(Claimed, Seat)>) {
-    // Re-runs of one source each need their own copy of its journal.
-    let own: Vec<RunKey> =
-        runs.iter().filter(|(run, _)| run.source.is_none()).filter_map(|(run, _)| journal_of(run)).collect();
-    let load = async |keys: &[RunKey]| match keys {
-        [] => Ok(Default::default()),
-        keys => persist("load journals", || entries::load(&core.db, keys)).await,
-    };
-    let mut journals = load(&own).await;
-    for (run, seat) in runs {
-        let mut source_journal = load(journal_of(&run).filter(|_| run.source.is_some()).as_slice()).await;
-        let stored = match if run.source.is_some() { &mut source_journal } else { &mut journals } {
-            Ok(journals) => {
-                journal_of(&run).and_then(|key| journals.remove(&key)).unwrap_or_else(|| Ok(Stored::default()))
-            }
-            Err(error) => Err(StoreError::Unreadable(error.to_string())),
-        };
-        match (stored, registry::resolve(&run.facts.workflow)) {
-            (Ok(stored), Some(resolved)) => {
-                drop(core.runtime.spawn(admit(core, run, resolved, stored, seat, None).run()))
-            }
-            (Err(error), _) => set_aside(core, run.facts.fence, &error).await,
-            (_, None) => finish::park(core, Park::release(run.facts.fence)).await,
-        }
-    }
-}
+use crate::store::journals::Stored;
+use crate::store::runs::{Claimed, Verdict};
 
 /// A run that counts as resident from now until this is dropped.
 pub(in crate::engine) struct Admitted {
@@ -91,11 +40,11 @@ pub(in crate::engine) fn admit(
     core: &Arc<Core>,
     claimed: Claimed,
     resolved: Resolved,
-    stored: Stored,
+    (stored, room): (Stored, Allowance),
     mut seat: Seat,
     caller: Option<Caller>,
 ) -> Box<Admitted> {
-    let Claimed { facts, input, directives, retry, source, traceparent, first, undoable, stopping, recoveries: _ } =
+    let Claimed { facts, input, directives, retry, source, traceparent, first, undoable, stopping, .. } =
         claimed;
     let settings = core.settings.clone();
     #[cfg(feature = "testing")]
@@ -121,7 +70,7 @@ pub(in crate::engine) fn admit(
         run.evict();
     }
     Box::new(Admitted {
-        driver: Driver::new(&run, span, source, expiry),
+        driver: Driver::new(&run, span, source, expiry, room),
         resolved,
         input: Some(input),
         first,
@@ -209,7 +158,7 @@ impl Admitted {
         warn_of_survivor(&run);
         // Compensations always run from a fresh replay, so that a crash among them finds the same ones again.
         if must_unwind {
-            Parting::Leave(Leave::Park(Box::new(Park::unwind(run.facts.fence, verdict))))
+            Parting::Leave(Leave::Park(Box::new(Park::unwind(run.fence(), verdict))))
         } else {
             Parting::End(verdict)
         }

@@ -9,7 +9,7 @@ use crate::engine::retry::Rewind;
 use crate::engine::{Core, telemetry};
 use crate::error::{ErrorKind, panic};
 use crate::model::limits::derived_id;
-use crate::model::{Cause, Failure, Status, Trigger};
+use crate::model::{Cause, Failure, Fence, Status, Trigger};
 use crate::registry::WorkflowDef;
 use crate::store::endings::{self, Finish, Park};
 use crate::store::runs::{self, RunFacts, Verdict};
@@ -18,9 +18,9 @@ use crate::store::writer::Refused;
 use crate::store::{Backoff, control, persist};
 
 pub(super) async fn part(run: &Run, def: &'static WorkflowDef, parting: Parting) {
-    let (core, fence) = (run.core(), run.facts.fence);
+    let (core, fence) = (run.core(), run.fence());
     match parting {
-        Parting::End(verdict) => end(core, &run.facts, def, verdict).await,
+        Parting::End(verdict) => end(core, &run.facts, fence, def, verdict).await,
         Parting::Leave(Leave::Park(parked)) => {
             park(core, *parked).await;
             if run.facts.holds_slot {
@@ -32,8 +32,7 @@ pub(super) async fn part(run: &Run, def: &'static WorkflowDef, parting: Parting)
             let cause = Cause::msg("it passed its deadline");
             let stop = || control::stop(&core.db, Some(fence), fence.key, Status::TimedOut, &cause, false);
             let stopped = Box::pin(persist("time a run out", stop)).await.unwrap_or_default();
-            core.announce(&stopped);
-            core.announce_work();
+            core.announce_stopped(&stopped);
         }
         Parting::Rewind(rewind, otherwise) => Box::pin(next_round(run, def, *rewind, otherwise)).await,
         Parting::ContinueAsNew(input) => {
@@ -48,7 +47,7 @@ pub(super) async fn part(run: &Run, def: &'static WorkflowDef, parting: Parting)
 }
 
 async fn next_round(run: &Run, def: &'static WorkflowDef, rewind: Rewind, otherwise: Option<Verdict>) {
-    let (core, fence, mut backoff) = (run.core(), run.facts.fence, Backoff::default());
+    let (core, fence, mut backoff) = (run.core(), run.fence(), Backoff::default());
     let error = loop {
         match rewind.clone().next_round(core, fence, &run.facts.id).await {
             Ok(()) => return core.announce_work(),
@@ -60,7 +59,7 @@ async fn next_round(run: &Run, def: &'static WorkflowDef, rewind: Rewind, otherw
         }
     };
     match otherwise {
-        Some(verdict) if run.extras.lock().compensations.is_empty() => end(core, &run.facts, def, verdict).await,
+        Some(verdict) if run.extras.lock().compensations.is_empty() => end(core, &run.facts, fence, def, verdict).await,
         Some(verdict) => park(core, Park::unwind(fence, verdict)).await,
         None => park(core, Park::pause(fence, &error.to_string(), None)).await,
     }
@@ -81,11 +80,12 @@ pub(in crate::engine) async fn park(core: &Arc<Core>, parked: Park) {
 }
 
 /// Commits the run's end, with its parent's notice and its error workflow.
-pub(in crate::engine) async fn end(core: &Arc<Core>, facts: &RunFacts, def: &'static WorkflowDef, verdict: Verdict) {
-    let finished = match commit(core, facts, def, verdict).await {
+pub(in crate::engine) async fn end(core: &Arc<Core>, facts: &RunFacts, fence: Fence, def: &'static WorkflowDef, verdict: Verdict) {
+    let asked = core.watch.ticket();
+    let finished = match commit(core, facts, fence, def, verdict).await {
         Err(Refused::Rejected(error)) => {
             let verdict = Verdict::failed(Status::Error, Cause::msg(format!("its result cannot be stored: {error}")));
-            Box::pin(commit(core, facts, def, verdict)).await
+            Box::pin(commit(core, facts, fence, def, verdict)).await
         }
         finished => finished,
     };
@@ -94,7 +94,7 @@ pub(in crate::engine) async fn end(core: &Arc<Core>, facts: &RunFacts, def: &'st
         Err(Refused::Rejected(error)) => {
             return tracing::error!(id = facts.id, %error, "the database refuses to end a run");
         }
-        Err(Refused::Fenced | Refused::ShutDown) => return,
+        Err(_) => return,
     };
     let seen = verdict.seen(fence.key, &facts.id, &facts.workflow);
     if let Some(failure) =
@@ -103,7 +103,7 @@ pub(in crate::engine) async fn end(core: &Arc<Core>, facts: &RunFacts, def: &'st
         tracing::warn!("{failure}");
     }
     telemetry::run_ended(&core.settings, facts, seen.status, seen.failure.as_deref());
-    let awaited_here = core.watch.tell(fence.key, Some(seen));
+    let awaited_here = core.watch.tell((fence.key, &facts.id), asked, Some(seen));
     match parent {
         Some(parent) => core.announce_mail(&[parent]),
         None if !awaited_here => core.hints.runs(&[fence.key]),
@@ -114,11 +114,11 @@ pub(in crate::engine) async fn end(core: &Arc<Core>, facts: &RunFacts, def: &'st
     }
 }
 
-async fn commit(core: &Core, facts: &RunFacts, def: &WorkflowDef, verdict: Verdict) -> Result<Finish, Refused> {
+async fn commit(core: &Core, facts: &RunFacts, fence: Fence, def: &WorkflowDef, verdict: Verdict) -> Result<Finish, Refused> {
     let failure =
         verdict.failure(&facts.id, &facts.workflow).filter(|_| !facts.handling && verdict.status != Status::Cancelled);
     let handler = failure.and_then(|failure| handler(core, facts, def, *failure));
-    core.writer.finish(Finish { fence: facts.fence, verdict, parent: facts.reports_to, handler }).await
+    core.writer.finish(Finish { fence, verdict, parent: facts.reports_to, handler }).await
 }
 
 fn handler(core: &Core, facts: &RunFacts, def: &WorkflowDef, failure: Failure) -> Option<Box<NewRun>> {

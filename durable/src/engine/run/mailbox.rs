@@ -12,6 +12,7 @@ use std::time::SystemTime;
 use super::Run;
 use super::waits::Look;
 use crate::codec::Payload;
+use crate::engine::memory::Allowance;
 use crate::model::Waiting;
 use crate::replay::{Op, OpId};
 use crate::store::inbox::{Letter, Page, Topic};
@@ -35,6 +36,10 @@ pub(super) struct Mailbox {
     subscribed: HashSet<String>,
     /// When the last complete read began.
     complete_at: Option<SystemTime>,
+    /// The letters that receives would take if their contents were here.
+    wanted: BTreeMap<i64, Topic>,
+    /// By its last number: how many letters of each page are left, and what their contents count against.
+    rooms: BTreeMap<i64, (usize, Allowance)>,
 }
 
 impl Mailbox {
@@ -46,6 +51,39 @@ impl Mailbox {
         !self.listeners.is_empty()
     }
 
+    /// Whether it has learned anything from the database.
+    pub fn knows_anything(&self) -> bool {
+        self.upto > 0 || !self.subscribed.is_empty()
+    }
+
+    /// A wanted letter and the next of its topic that lack their contents, up to `ahead` bytes; and their size.
+    pub fn next_to_fetch(&mut self, ahead: usize) -> Option<(Topic, Vec<i64>, usize)> {
+        self.wanted.retain(|_, topic| self.listeners.contains_key(topic));
+        let (&first, topic) = self.wanted.first_key_value()?;
+        let (mut seqs, mut bytes) = (vec![first], 0);
+        let letters = self.letters.get(topic).into_iter().flat_map(|letters| letters.range(first..));
+        for (&seq, letter) in letters.take_while(|(_, letter)| letter.payload.is_none()) {
+            if seq != first && bytes + letter.size > ahead {
+                break;
+            }
+            bytes += letter.size;
+            seqs.extend((seq != first).then_some(seq));
+        }
+        Some((topic.clone(), seqs, bytes))
+    }
+
+    /// Files the contents of letters, and returns whom to wake.
+    pub fn fill(&mut self, topic: &Topic, contents: Vec<(i64, Option<Payload>)>) -> Vec<Waker> {
+        for (seq, payload) in contents {
+            self.wanted.remove(&seq);
+            match (payload, self.letters.get_mut(topic).and_then(|letters| letters.get_mut(&seq))) {
+                (Some(payload), Some(letter)) => letter.payload = Some(payload),
+                _ => self.discard(topic, seq),
+            }
+        }
+        self.take_listeners(topic).collect()
+    }
+
     pub fn wants_reading(&self) -> bool {
         self.is_awaited() && !self.fresh
     }
@@ -54,7 +92,7 @@ impl Mailbox {
     pub fn has_caught_up_to(&mut self, at: SystemTime) -> bool {
         let caught_up = !self.is_awaited() || self.complete_at.is_some_and(|complete| complete >= at);
         self.fresh &= caught_up;
-        caught_up
+        caught_up && self.wanted.values().all(|topic| !self.listeners.contains_key(topic))
     }
 
     /// Returns the number to read after.
@@ -64,8 +102,8 @@ impl Mailbox {
     }
 
     /// Files a page whose read began at `began`, and returns whom to wake, in the order of their letters.
-    pub fn file(&mut self, page: Page, began: SystemTime) -> Vec<Waker> {
-        let mut wakers = Vec::new();
+    pub fn file(&mut self, page: Page, began: SystemTime, room: Allowance) -> Vec<Waker> {
+        let (mut wakers, mut filed) = (Vec::new(), 0);
         self.upto = page.upto;
         if !page.more {
             self.complete_at = Some(began);
@@ -75,8 +113,10 @@ impl Mailbox {
             wakers.extend(self.take_listeners(&letter.topic));
             if self.read.binary_search(&letter.seq).is_err() {
                 self.letters.entry(letter.topic.clone()).or_default().insert(letter.seq, letter);
+                filed += 1;
             }
         }
+        self.rooms.extend((filed > 0).then_some((page.upto, (filed, room))));
         wakers
     }
 
@@ -115,8 +155,22 @@ impl Mailbox {
     }
 
     fn discard(&mut self, topic: &Topic, seq: i64) {
-        if self.letters.get_mut(topic).is_some_and(|letters| letters.remove(&seq).is_some() && letters.is_empty()) {
+        let Some(letters) = self.letters.get_mut(topic) else { return };
+        let was_here = letters.remove(&seq).is_some();
+        if letters.is_empty() {
             self.letters.remove(topic);
+        }
+        if was_here {
+            self.vacate(seq);
+        }
+    }
+
+    /// The contents of the letter `seq` have left memory. Its page's room is free once all have.
+    fn vacate(&mut self, seq: i64) {
+        match self.rooms.range_mut(seq..).next() {
+            Some((_, (left, _))) if *left > 1 => *left -= 1,
+            Some((&page, _)) => drop(self.rooms.remove(&page)),
+            None => {}
         }
     }
 }
@@ -184,7 +238,11 @@ impl Run {
             let oldest = mailbox.letters.get(topic).and_then(|letters| letters.values().find(free));
             match oldest.filter(|letter| until.is_none_or(|until| letter.sent_at <= until)) {
                 Some(letter) if overdue.is_some_and(|due| due < letter.sent_at) => Look::AfterTimers(letter.sent_at),
-                letter => letter.and_then(|letter| Some((letter.seq, letter.payload.clone()?))).into(),
+                Some(Letter { seq, payload: Some(payload), .. }) => Look::Found((*seq, payload.clone())),
+                letter => {
+                    mailbox.wanted.extend(letter.map(|letter| (letter.seq, topic.clone())));
+                    Look::Nothing
+                }
             }
         };
         let (seq, payload) = self.wait_for(op, until, waiting, Some(topic), look).await?;
@@ -198,7 +256,12 @@ impl Run {
             match mailbox.letters.get_mut(&topic).and_then(|letters| letters.values_mut().next_back()) {
                 Some(letter) if overdue.is_some_and(|due| due < letter.sent_at) => Look::AfterTimers(letter.sent_at),
                 // The letter stays, without its contents, for any other wait on the same child.
-                letter => letter.map(|letter| letter.child.take()).into(),
+                Some(letter) => {
+                    let (seq, child) = (letter.seq, letter.child.take());
+                    mailbox.vacate(seq);
+                    Look::Found(child)
+                }
+                None => Look::Nothing,
             }
         };
         self.wait_for(op, None, Waiting::Child { id: id.to_owned() }, Some(&topic), look).await.flatten()

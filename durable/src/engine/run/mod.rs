@@ -7,7 +7,10 @@ mod drive;
 pub(crate) mod escapes;
 pub(super) mod execute;
 pub(super) mod finish;
+pub(super) mod load;
+mod loans;
 mod mailbox;
+mod post;
 pub(crate) mod offline;
 mod parting;
 mod poll;
@@ -17,24 +20,26 @@ mod waits;
 mod warnings;
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::future::AbortHandle;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+pub(crate) use self::loans::Loan;
 pub(crate) use self::mailbox::Claim;
 pub(crate) use self::scope::{Attempt, Confined, Scope};
 pub(crate) use self::unwind::Compensation;
 use self::waits::Waits;
 use super::{Core, Settings};
-use crate::model::Waiting;
+use crate::model::{Basis, Fence, Waiting};
 use crate::replay::{Journal, OpId, Outcome, Replay, State};
 use crate::store::StoreError;
 use crate::store::runs::RunFacts;
 use crate::store::transaction::StepConnection;
+use crate::store::writer::Refused;
 
 pub(crate) struct Run {
     pub facts: RunFacts,
@@ -51,6 +56,9 @@ pub(crate) struct Run {
     leaving: AtomicBool,
     /// When a write last proved that it is still this executor's.
     confirmed: Mutex<Instant>,
+    basis: Mutex<Basis>,
+    /// The step whose body is being polled, and how many such polls there have been.
+    polling: Mutex<(Option<&'static str>, u64)>,
 }
 
 /// What few runs have.
@@ -61,6 +69,8 @@ pub(crate) struct Extras {
     pub undoable: bool,
     /// Open transactions whose checkpoints are in the outbox, and where to say why one did not commit.
     pub transactions: HashMap<OpId, (StepConnection, oneshot::Sender<StoreError>)>,
+    /// The connections that its transactional steps have or wait for.
+    pub loans: Vec<Weak<Loan>>,
     /// Why the run pauses as soon as its steps in flight are done.
     pub arrived: Option<Box<(String, Option<Waiting>)>>,
     warnings: Option<Box<warnings::Warnings>>,
@@ -76,6 +86,8 @@ impl Run {
     ) -> Arc<Self> {
         Arc::new(Self {
             has_mail: AtomicBool::new(facts.has_mail),
+            basis: facts.fence.basis.into(),
+            polling: Mutex::default(),
             facts,
             replay: Replay::new(journal),
             settings,
@@ -95,6 +107,39 @@ impl Run {
 
     pub fn engine(&self) -> Option<&Arc<Core>> {
         self.core.as_ref()
+    }
+
+    /// What its writes must show now.
+    pub fn fence(&self) -> Fence {
+        Fence { basis: *self.basis.lock(), ..self.facts.fence }
+    }
+
+    /// Goes on under a server that has restarted or failed over, if that has all of the run's journal.
+    ///
+    /// What the run has read or requested and not yet recorded may be gone even so. It then records only what its steps
+    /// in flight come to, and is loaded anew.
+    pub async fn move_to_new_server(&self) -> Result<(), Refused> {
+        let server = self.core().writer.confirm(self.fence()).await?;
+        let has_read_mail = self.waits.lock().as_ref().is_some_and(|waits| waits.mailbox.knows_anything());
+        self.replay.journal().distrust_the_database(has_read_mail);
+        self.basis.lock().server = Some(server);
+        Ok(())
+    }
+
+    /// Calls `poll`, which polls the body of `step`, where the lease's thread can see how long it takes.
+    pub fn poll_step<T>(&self, step: &'static str, poll: impl FnOnce() -> T) -> T {
+        let mut polling = self.polling.lock();
+        *polling = (Some(step), polling.1 + 1);
+        drop(polling);
+        let polled = poll();
+        self.polling.lock().0 = None;
+        polled
+    }
+
+    /// The step whose body is being polled, and the number of that poll.
+    pub(super) fn polling(&self) -> Option<(&'static str, u64)> {
+        let (step, poll) = *self.polling.lock();
+        Some((step?, poll))
     }
 
     pub fn now(&self) -> SystemTime {

@@ -70,7 +70,7 @@ fn failing(run: &Run, mut cause: Cause, output: Option<Payload>, from_the_body: 
             some_of(&suspects)
         );
         let waiting = Waiting::Culprit { candidates: suspects.into_iter().take(100).collect() };
-        return Parting::Leave(Leave::Park(Box::new(Park::pause(run.facts.fence, &reason, Some(waiting)))));
+        return Parting::Leave(Leave::Park(Box::new(Park::pause(run.fence(), &reason, Some(waiting)))));
     }
     if was_retried && old.is_empty() {
         let message = match (
@@ -158,5 +158,5 @@ pub(super) fn paused(run: &Run, halt: Halt) -> Parting {
         reason += &format!(". So far it has kept the errors of {}; again(…) makes those calls first", some_of(&errors));
     }
     tracing::error!("{reason}");
-    Parting::Leave(Leave::Park(Box::new(Park::pause(run.facts.fence, &reason, waiting))))
+    Parting::Leave(Leave::Park(Box::new(Park::pause(run.fence(), &reason, waiting))))
 }

@@ -40,12 +40,6 @@ pub(super) enum Look<T> {
     AfterTimers(SystemTime),
 }
 
-impl<T> From<Option<T>> for Look<T> {
-    fn from(found: Option<T>) -> Self {
-        found.map_or(Self::Nothing, Self::Found)
-    }
-}
-
 impl Waits {
     pub fn is_empty(&self) -> bool {
         self.waiting.is_empty()

@@ -19,15 +19,41 @@ pub(crate) struct Warnings {
 
 /// Logs `notice` unless an earlier replay has stored it, so that a long-lived run does not repeat it at every wake.
 pub(super) fn store(core: &Arc<Core>, key: RunKey, id: &str, notice: Notice) -> JoinHandle<Option<()>> {
-    let (db, id) = (core.db.clone(), id.to_owned());
+    store_and_log(core, key, Some(id.to_owned()), notice)
+}
+
+fn store_and_log(core: &Arc<Core>, key: RunKey, id: Option<String>, notice: Notice) -> JoinHandle<Option<()>> {
+    let db = core.db.clone();
     core.runtime.spawn(core.stopped.clone().run_until_cancelled_owned(async move {
-        if persist("store a warning", || warnings::add(&db, key, &notice)).await.unwrap_or(true) {
-            tracing::warn!(id, "{}", notice.message);
-        }
+        let is_new = !matches!(persist("store a warning", || warnings::add(&db, key, &notice)).await, Ok(None));
+        id.filter(|_| is_new).inspect(|id| tracing::warn!(id, "{}", notice.message));
     }))
 }
 
+impl Core {
+    /// Adds `notice` to the history of a run that need not be here, and logs it unless it was there.
+    pub fn warn_of(&self, key: RunKey, notice: Notice) {
+        let db = self.db.clone();
+        self.spawn(async move {
+            if let Ok(Some(id)) = persist("store a warning", || warnings::add(&db, key, &notice)).await {
+                tracing::warn!(id, "{}", notice.message);
+            }
+        });
+    }
+}
+
 impl Run {
+    /// Like [`warn`](Self::warn), for when the runtime may be unable to run a task.
+    pub fn warn_at_once(&self, notice: Notice) {
+        let Some(core) = self.engine() else { return };
+        let mut extras = self.extras.lock();
+        let warnings = extras.warnings.get_or_insert_default();
+        if warnings.seen.insert((notice.kind, notice.subject.clone())) {
+            tracing::warn!(id = self.facts.id, "{}", notice.message);
+            warnings.writes.push(store_and_log(core, self.facts.fence.key, None, notice));
+        }
+    }
+
     pub fn warn(&self, notice: Notice) {
         let Some(core) = self.engine() else { return };
         let mut extras = self.extras.lock();

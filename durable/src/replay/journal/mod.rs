@@ -132,6 +132,8 @@ pub(crate) struct Journal {
     pub notices: Vec<Notice>,
     /// Replay is over.
     live: bool,
+    /// A failover may have undone what some operations have done or read. No further result reaches the workflow.
+    distrusts: bool,
     /// The engine lets bodies start.
     open: bool,
     /// Operations that wait for a permit.
@@ -179,6 +181,7 @@ impl Journal {
             unheeded: Vec::new(),
             notices: Vec::new(),
             live: entries.is_empty() && directives.reuse.is_none(),
+            distrusts: false,
             open: true,
             parked: Vec::new(),
             working: 0,
@@ -276,8 +279,21 @@ impl Journal {
         self.open = open;
     }
 
+    /// Stops the workflow where it stands if it `has_read` from the database, or some operation is at that.
+    pub fn distrust_the_database(&mut self, has_read: bool) {
+        let is_at_it = |slot: &Slot| {
+            slot.kind.uses_the_database() && slot.progress > Progress::Polled && slot.progress < Progress::Delivered
+        };
+        self.distrusts |= has_read || self.slots.values().any(|slot| is_at_it(slot));
+    }
+
+    pub fn distrusts_the_database(&self) -> bool {
+        self.distrusts
+    }
+
     pub fn is_at_work(&self) -> bool {
-        self.working + self.holds > 0 || self.retrial.as_ref().is_some_and(|retrial| retrial.is_holding_back())
+        let is_holding_back = || self.retrial.as_ref().is_some_and(|retrial| retrial.is_holding_back());
+        self.working + self.holds > 0 || !self.distrusts && is_holding_back()
     }
 
     pub fn has_parked(&self) -> bool {

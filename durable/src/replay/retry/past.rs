@@ -110,6 +110,9 @@ impl Past {
         let mut past = Self::default();
         let cues = Cues::new(set_aside.iter().chain(current.iter().copied()), generation);
         let (mut order, mut last_followed) = (HashMap::<(Cue, Id), (i32, i32)>::new(), HashMap::new());
+        // The notes of a run's first failed call have no trace.
+        let traced = |entry: &Entry| Some((entry.identity(), entry.outcome.detail(|d| d.trace.as_ref())?.words.clone()));
+        let mut words: HashMap<i64, Words> = set_aside.iter().rev().filter_map(traced).collect();
         for entry in set_aside.into_iter().filter(|entry| entry.kind != OperationKind::Patch) {
             let trace = entry.outcome.detail(|detail| detail.trace.as_ref());
             let follows = trace.map_or_else(|| cues.followed_by(&entry), |trace| trace.follows);
@@ -121,7 +124,7 @@ impl Past {
                     kind: entry.kind,
                     name: entry.name.clone(),
                     arguments: entry.arguments.map(Arguments::Digest).or(old).unwrap_or(Arguments::None),
-                    words: trace.map(|trace| trace.words.clone()).unwrap_or_default(),
+                    words: words.remove(&entry.identity()).unwrap_or_default(),
                     site: None,
                     opens: None,
                     gives: SmallVec::new(),

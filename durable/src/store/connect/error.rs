@@ -23,6 +23,7 @@ impl ConnectError {
 /// The cause in one line. The driver's own `Display` gives only the kind of error, such as "db error".
 pub(super) fn describe(error: &tokio_postgres::Error) -> String {
     match (error.as_db_error(), error.source()) {
+        (Some(refusal), _) if refusal.code().code() == "53300" => format!("{} (SQLSTATE 53300)", refusal.message()),
         (Some(refusal), _) => refusal.message().to_owned(),
         (None, Some(cause)) => format!("{error}: {cause}"),
         (None, None) => error.to_string(),

@@ -1,5 +1,6 @@
 //! From a connection string to a connection, the way libpq would make it.
 
+mod cancel;
 mod dial;
 mod direct;
 mod error;
@@ -15,6 +16,7 @@ mod tests;
 mod tls;
 mod verify;
 
+pub(crate) use cancel::cancel;
 pub(crate) use direct::is_direct;
 pub(crate) use error::ConnectError;
 pub(crate) use target::Target;

@@ -99,6 +99,12 @@ impl Tls {
         })
     }
 
+    /// Encrypts, with no files and whatever the certificate.
+    pub(super) fn unverified() -> Self {
+        let (mode, negotiation, versions) = (Mode::Require, SslNegotiation::Postgres, vec![&TLS13, &TLS12]);
+        Self { mode, negotiation, roots: Roots::None, revoked: None, certificate: None, key: None, sni: true, versions }
+    }
+
     /// Reads the files anew for each connection, so that renewed certificates need no restart.
     pub(super) fn connector(&self) -> Result<MakeRustlsConnect, String> {
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds far faster than aws-lc")]

@@ -1,17 +1,18 @@
 //! Turns the writes that have gathered into a few statements, and the rows that come back into an answer for each.
 
 use std::collections::{HashMap, HashSet};
+use std::time::SystemTime;
 
 use tokio_postgres::Row;
 
 use super::Created;
 use crate::codec::Payload;
-use crate::model::{Era, Fence, RunKey};
+use crate::model::{Epoch, Era, Fence, Incarnation, RunKey, Server};
 use crate::replay::Entry;
 use crate::store::endings::{self, Finish, Park};
 use crate::store::query::scalar;
 use crate::store::starts::{self, Labels, NewRun};
-use crate::store::{Query, StoreResult, entries};
+use crate::store::{Query, StoreResult, entries, leases};
 
 #[derive(Debug)]
 pub(super) enum Job {
@@ -28,9 +29,39 @@ pub(super) enum Answer {
     /// Its row was locked or has changed hands, or its id is taken.
     Skipped,
     BatchFailed,
+    /// It builds on what another server had committed, and was not written.
+    OtherServer,
 }
 
 impl Job {
+    /// The fence that it must pass.
+    pub fn fence(&self) -> Option<Fence> {
+        match self {
+            Self::Start(run) => run.parent,
+            Self::Append(fence, _) => Some(*fence),
+            Self::Finish(finish) => Some(finish.fence),
+            Self::Park(park) => Some(park.fence),
+        }
+    }
+
+    pub fn server(&self) -> Option<Server> {
+        self.fence()?.basis.server
+    }
+
+    /// Its fence has been found to hold on `server` too.
+    pub fn move_to(&mut self, server: Server) {
+        let fence = match self {
+            Self::Start(run) => run.parent.as_mut(),
+            Self::Append(fence, _) => Some(fence),
+            Self::Finish(finish) => Some(&mut finish.fence),
+            Self::Park(park) => {
+                park.reconsider();
+                Some(&mut park.fence)
+            }
+        };
+        fence.into_iter().for_each(|fence| fence.basis.server = Some(server));
+    }
+
     /// In rows and bytes.
     pub fn size(&self) -> (usize, usize) {
         match self {
@@ -46,6 +77,9 @@ impl Job {
 #[derive(Default)]
 pub(super) struct Batch<'a> {
     len: usize,
+    /// The servers that its jobs build on, and whose they are.
+    servers: Vec<SystemTime>,
+    owner: Option<Incarnation>,
     starts: Vec<(usize, &'a NewRun)>,
     appends: Vec<(usize, (Fence, &'a [Entry]))>,
     finishes: Vec<(usize, &'a Finish)>,
@@ -60,6 +94,9 @@ impl<'a> Batch<'a> {
         for job in jobs {
             let place = batch.len;
             batch.len += 1;
+            batch.owner = batch.owner.or(job.fence().map(|fence| fence.owner));
+            let server = job.server().map(|server| server.0).filter(|server| !batch.servers.contains(server));
+            batch.servers.extend(server);
             match job {
                 Job::Start(run) if ids.insert(&run.id) => batch.starts.push((place, run)),
                 // Two owners of one run can meet here, if this executor has recovered a run of its earlier self.
@@ -74,6 +111,16 @@ impl<'a> Batch<'a> {
         let parents: HashSet<RunKey> = batch.finishes.iter().filter_map(|(_, finish)| finish.parent).collect();
         batch.finishes.retain(|(_, finish)| !parents.contains(&finish.fence.key));
         batch
+    }
+
+    /// What must run first where the server is not known to be the one that the jobs build on.
+    pub fn server_check(&self) -> Option<Query<'a>> {
+        (!self.servers.is_empty()).then(|| Query::new("select {s}.same_server($1)").bind(self.servers.clone()))
+    }
+
+    /// What must run first if it is too large to be sent at once.
+    pub fn mark(&self) -> Option<Query<'a>> {
+        self.owner.map(leases::marking)
     }
 
     /// With `repeat`, a write that has committed before is answered as done.
@@ -98,7 +145,8 @@ impl<'a> Batch<'a> {
         let mut created = HashMap::<&str, Answer>::new();
         for row in rows_of(self.starts.len()) {
             let era = Era(row.try_get::<_, Option<i32>>(3)?.unwrap_or(0));
-            let run = Created { key: RunKey(row.try_get(1)?), deadline: row.try_get(2)?, era };
+            let (epoch, server) = (Epoch(row.try_get(4)?), Server(row.try_get(5)?));
+            let run = Created { key: RunKey(row.try_get(1)?), deadline: row.try_get(2)?, era, epoch, server };
             created.insert(row.try_get(0)?, Answer::Created(run));
         }
         for (place, run) in &self.starts {

@@ -9,19 +9,23 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio_util::task::TaskTracker;
 
 use self::batch::{Answer, Batch, Job};
 use super::endings::{Finish, Park};
 use super::runs::{self, Found};
 use super::starts::{Labels, NewRun};
-use super::{Backoff, Db, Line, StoreError, persist};
-use crate::model::{Era, Fence, RunKey};
+use super::{Backoff, Db, Line, StoreError, StoreResult, persist};
+use crate::model::{Epoch, Era, Fence, RunKey, Server};
 use crate::replay::Entry;
 
 /// The bounds of one run's write. A batch stops growing at `BATCH_ROWS`, past which it gains nothing, or `MAX_BYTES`.
 pub(crate) const MAX_ROWS: usize = 1024;
 pub(crate) const MAX_BYTES: usize = 2 << 20;
 const BATCH_ROWS: usize = 256;
+
+/// The most bytes that a socket surely takes without its reader's help.
+const AT_ONCE: usize = 32 << 10;
 
 /// While one lane waits for its commit to reach the disk, the other's statements execute.
 pub(crate) const LANES: usize = 2;
@@ -37,6 +41,9 @@ pub(crate) struct Writer {
     db: Arc<Db>,
     labels: Labels,
     requests: mpsc::UnboundedSender<Request>,
+    /// The starts that are written alone: because their batches failed, and because those might.
+    failed_starts: TaskTracker,
+    lone_starts: TaskTracker,
 }
 
 /// The end of the writer's queue that its lanes share.
@@ -48,6 +55,9 @@ pub(crate) enum Refused {
     Fenced,
     /// The database will never take these values.
     Rejected(StoreError),
+    /// The server has restarted or failed over, so these entries may build on what is lost. An earlier try may have
+    /// written them.
+    OtherServer(Vec<Entry>),
     ShutDown,
 }
 
@@ -62,51 +72,78 @@ pub(crate) struct Created {
     pub key: RunKey,
     pub deadline: Option<SystemTime>,
     pub era: Era,
+    pub epoch: Epoch,
+    pub server: Server,
 }
 
 impl Writer {
     pub fn new(db: &Arc<Db>, labels: Labels) -> (Self, Arc<Intake>) {
         let (requests, intake) = mpsc::unbounded_channel();
-        (Self { db: db.clone(), labels, requests }, Arc::new(Intake(Mutex::new(intake))))
+        let (failed_starts, lone_starts) = Default::default();
+        (Self { db: db.clone(), labels, requests, failed_starts, lone_starts }, Arc::new(Intake(Mutex::new(intake))))
     }
 
-    /// Commits batches for ever.
-    pub async fn lane(&self, intake: Arc<Intake>) {
-        let mut line = Line::new(&self.db);
-        let mut backoff = Backoff::default();
+    /// Commits batches for ever. An `eager` lane connects at once, while the server has a connection to spare.
+    pub async fn lane(&self, intake: Arc<Intake>, eager: bool) {
+        let (mut line, mut backoff) = (Line::new(&self.db), Backoff::default());
+        if eager {
+            let _ = line.connect().await;
+        }
         loop {
-            let requests = intake.gather().await;
-            let batch = Batch::new(requests.iter().map(|(job, ..)| &**job));
-            let queries = batch.queries(&self.labels, false);
+            // A lane that has lost its connection leaves the work to the other.
+            while backoff.tries() > 0
+                && let Err(error) = line.connect().await
+            {
+                backoff.after("commit checkpoints", &error).await;
+            }
+            let mut requests = intake.gather().await;
             metrics::histogram!("durable_batch_size").record(requests.len() as f64);
             let sent = std::time::Instant::now();
-            let answers = loop {
-                match line.run_all(&queries).await.and_then(|rows| batch.answers(&rows)) {
-                    Ok(answers) => break answers,
-                    Err(error) if error.is_disconnect() => backoff.after("commit checkpoints", &error).await,
-                    // One bad row, or a repeat of a batch that did commit. Each write finds out which by itself.
-                    Err(_) => break requests.iter().map(|_| Answer::BatchFailed).collect(),
+            let answers = match self.commit(&mut line, &mut requests).await {
+                Ok(answers) => answers,
+                Err(error) if error.is_disconnect() => {
+                    backoff.after("commit checkpoints", &error).await;
+                    requests.into_iter().for_each(|request| drop(self.requests.send(request)));
+                    continue;
                 }
+                // One bad row, or a repeat of a batch that did commit. Each write finds out which by itself.
+                Err(_) => requests.iter().map(|_| Answer::BatchFailed).collect(),
             };
             metrics::histogram!("durable_commit_seconds").record(sent.elapsed());
             backoff.reset();
-            drop(queries);
-            for ((job, _, reply), answer) in requests.into_iter().zip(answers) {
-                drop(job);
-                let _ = reply.send(answer);
-            }
+            requests.into_iter().zip(answers).for_each(|(request, answer)| reply(request, answer));
         }
+    }
+
+    /// Answers and takes out the requests that build on another server, and commits the rest.
+    async fn commit(&self, line: &mut Line, requests: &mut Vec<Request>) -> StoreResult<Vec<Answer>> {
+        line.connect().await?;
+        let server = line.server();
+        let is_foreign = |(job, ..): &mut Request| job.server().zip(server).is_some_and(|(old, new)| old != new);
+        requests.extract_if(.., is_foreign).for_each(|request| reply(request, Answer::OtherServer));
+        let batch = Batch::new(requests.iter().map(|(job, ..)| &**job));
+        let writes = batch.queries(&self.labels, false);
+        let is_large = writes.len() > 1 && requests.iter().map(|(_, (_, bytes), _)| bytes).sum::<usize>() > AT_ONCE;
+        let before = [server.is_none().then(|| batch.server_check()), is_large.then(|| batch.mark())];
+        let mut queries: Vec<_> = before.into_iter().flatten().flatten().collect();
+        let checks = queries.len();
+        queries.extend(writes);
+        if queries.is_empty() { Ok(Vec::new()) } else { batch.answers(&line.run_all(&queries).await?[checks..]) }
     }
 
     /// Gives `run` back, and whether it was created or its id was taken.
     pub async fn start(&self, run: NewRun) -> Result<(NewRun, Started), Refused> {
-        let job = Arc::new(Job::Start(Box::new(run)));
-        let Job::Start(run) = &*job else { unreachable!() };
-        let mut backoff = Backoff::default();
+        let (mut job, mut backoff) = (Arc::new(Job::Start(Box::new(run))), Backoff::default());
         let started = loop {
-            if let Answer::Created(created) = self.attempt(&job).await? {
-                break Started::Created(created);
+            match self.attempt(&job).await? {
+                Answer::Created(created) => break Started::Created(created),
+                Answer::OtherServer => {
+                    Box::pin(self.move_over(&mut job)).await?;
+                    continue;
+                }
+                _ => {}
             }
+            let Job::Start(run) = &*job else { unreachable!() };
             if run.parent.is_some() && !run.may_exist && backoff.tries() < QUIET_TRIES {
                 backoff.pause().await;
                 continue;
@@ -144,12 +181,32 @@ impl Writer {
     }
 
     async fn fenced(&self, fence: Fence, job: Job) -> Result<Job, Refused> {
-        let job = Arc::new(job);
-        let mut backoff = Backoff::default();
-        while !matches!(self.attempt(&job).await?, Answer::Done) {
-            Box::pin(self.wait_for_row(Some(fence), &mut backoff)).await?;
+        let (mut job, mut backoff) = (Arc::new(job), Backoff::default());
+        let is_done = loop {
+            match self.attempt(&job).await? {
+                Answer::Done => break true,
+                Answer::OtherServer if matches!(*job, Job::Append(..)) => break false,
+                Answer::OtherServer => Box::pin(self.move_over(&mut job)).await?,
+                _ => Box::pin(self.wait_for_row(Some(fence), &mut backoff)).await?,
+            }
+        };
+        match Arc::into_inner(job).expect("a lane lets go of a job before it answers") {
+            Job::Append(_, entries) if !is_done => Err(Refused::OtherServer(entries)),
+            job => Ok(job),
         }
-        Ok(Arc::into_inner(job).expect("a lane lets go of a job before it answers"))
+    }
+
+    /// The server that there is now, if it has all that `fence` builds on.
+    pub async fn confirm(&self, fence: Fence) -> Result<Server, Refused> {
+        self.db.note_disconnect();
+        let server = persist("check a run's owner", || runs::confirm(&self.db, fence)).await;
+        server.map_err(Refused::Rejected)?.ok_or(Refused::Fenced)
+    }
+
+    async fn move_over(&self, job: &mut Arc<Job>) -> Result<(), Refused> {
+        let server = self.confirm(job.fence().ok_or(Refused::Fenced)?).await?;
+        Arc::get_mut(job).expect("a lane lets go of a job before it answers").move_to(server);
+        Ok(())
     }
 
     /// A skipped row was either locked, which passes, or has changed hands.
@@ -165,22 +222,39 @@ impl Writer {
     }
 
     async fn attempt(&self, job: &Arc<Job>) -> Result<Answer, Refused> {
+        let is_a_start = matches!(**job, Job::Start(_));
+        if is_a_start && self.may_meet_a_held_id() {
+            return Box::pin(self.lone_starts.track_future(self.alone(job))).await;
+        }
         let (reply, answer) = oneshot::channel();
         self.requests.send((job.clone(), job.size(), reply)).map_err(|_| Refused::ShutDown)?;
         match answer.await.map_err(|_| Refused::ShutDown)? {
+            Answer::BatchFailed if is_a_start => Box::pin(self.failed_starts.track_future(self.alone(job))).await,
             Answer::BatchFailed => Box::pin(self.alone(job)).await,
             answer => Ok(answer),
         }
     }
 
+    /// An insert cannot skip an id that an open transaction has taken. While a start waits for one, so may the next.
+    fn may_meet_a_held_id(&self) -> bool {
+        !self.failed_starts.is_empty() || !self.lone_starts.is_empty() && self.db.has_blocked_requests()
+    }
+
     /// Writes `job` through the pool, where it can fail or wait without holding up a lane.
     async fn alone(&self, job: &Job) -> Result<Answer, Refused> {
         let batch = Batch::new([job]);
-        let queries = batch.queries(&self.labels, true);
-        let rows = persist("commit a checkpoint", || self.db.run_all(&queries)).await;
-        let answers = rows.and_then(|rows| batch.answers(&rows)).map_err(Refused::Rejected)?;
+        let queries: Vec<_> = batch.server_check().into_iter().chain(batch.queries(&self.labels, true)).collect();
+        let answers = match persist("commit a checkpoint", || self.db.run_all(&queries)).await {
+            Err(error) if error.is_another_server() => return Ok(Answer::OtherServer),
+            rows => rows.and_then(|rows| batch.answers(&rows[rows.len() - 1..])).map_err(Refused::Rejected)?,
+        };
         Ok(answers.into_iter().next().unwrap_or(Answer::Skipped))
     }
+}
+
+fn reply((job, _, sender): Request, answer: Answer) {
+    drop(job);
+    let _ = sender.send(answer);
 }
 
 impl Intake {

@@ -63,9 +63,10 @@ impl<R, T, E> Step<R, T, E> {
         let mut body = Confined::new(scope.clone(), body);
 
         let ended = {
-            let _working = op.working();
+            let (_working, waker, name) = (op.working(), op.body_waker(false), self.def.name);
+            self.transaction.as_ref().and_then(|attempt| attempt.loan.as_ref()).inspect(|loan| loan.watch(&waker));
             let mut guarded = pin!(poll_fn(|cx| {
-                let polled = panic::catch(|| span.in_scope(|| Pin::new(&mut body).poll(cx)));
+                let polled = run.poll_step(name, || panic::catch(|| span.in_scope(|| Pin::new(&mut body).poll(cx))));
                 polled.map_or_else(|panic| Poll::Ready(Err(panic)), |polled| polled.map(Ok))
             }));
             let limited = pin!(async {
@@ -74,7 +75,7 @@ impl<R, T, E> Step<R, T, E> {
                     None => Some(guarded.await),
                 }
             });
-            op.drive(limited).await.transpose()
+            op.drive_with(waker, limited).await.transpose()
         };
         let returned = matches!(ended, Ok(Some(_)));
         interrupted.0.take_if(|_| returned);

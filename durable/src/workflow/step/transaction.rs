@@ -3,6 +3,8 @@
 //! A try that is rolled back over a conflict, a lost connection or a spell without writes has had no effect, so it uses
 //! no attempt.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::sync::oneshot;
@@ -11,12 +13,13 @@ use tokio_postgres::{IsolationLevel, Transaction};
 use super::Step;
 use super::attempt::Attempted;
 use crate::engine::Core;
-use crate::engine::run::Scope;
-use crate::error::Error;
+use crate::engine::run::{Loan, Scope};
+use crate::error::{EngineError, Error};
 use crate::registry::Isolation;
-use crate::replay::{State, Working};
+use crate::replay::{Op, State, Working};
 use crate::store::transaction::StepConnection;
 use crate::store::{Backoff, StoreError, is_a_spell};
+use crate::workflow::operation::Operation;
 
 /// How often an aborted transaction is tried again when the step's own error type hides what Postgres said.
 const BLIND_TRIES: u32 = 10;
@@ -26,6 +29,7 @@ pub(super) struct Attempt {
     pub attempted: Option<Attempted>,
     /// The body returned, rather than timing out or panicking with a statement perhaps still running.
     pub returned: bool,
+    pub loan: Option<Arc<Loan>>,
     working: Option<Working>,
     backoff: Backoff,
     blind_tries: u32,
@@ -44,11 +48,12 @@ pub fn keep_open(transaction: Transaction<'_>) -> KeptOpen {
 
 impl<R, T, E> Step<R, T, E> {
     /// Awaits `work` as part of the step's body.
-    async fn io<F: Future>(operation: Option<&crate::replay::Op>, work: F) -> F::Output {
-        match operation {
-            Some(op) => op.work(Box::pin(work)).await,
-            None => Box::pin(work).await,
-        }
+    async fn io<F: Future>(op: Option<&Op>, loan: Option<&Loan>, work: F) -> F::Output {
+        let mut work = Box::pin(work);
+        let Some(op) = op else { return work.await };
+        let (_working, waker) = (op.working(), op.body_waker(false));
+        loan.inspect(|loan| loan.watch(&waker));
+        op.drive_with(waker, work.as_mut()).await
     }
 
     pub async fn connect(&mut self) -> Connection {
@@ -63,19 +68,23 @@ impl<R, T, E> Step<R, T, E> {
             }
         };
         let op = operation.map(|operation| &operation.op);
-        let turn = Self::io(op, core.transactions.take()).await;
-        if let Some(op) = op {
-            op.permit().await;
-        }
-        let opened = Self::io(op, StepConnection::open(&core.db, turn)).await;
-        self.transaction.get_or_insert_default().working = op.map(|op| op.working());
+        let loan = Loan::new(&core, self.def.name, operation.map(|operation| &*operation.run));
+        let opened = Self::io(op, Some(&loan), poll_fn(|cx| loan.poll_connection(cx))).await;
+        let may_start = match op {
+            Some(op) => futures_util::poll!(pin!(op.permit())).is_ready(),
+            None => true,
+        };
         match opened {
-            Ok(connection) => Connection(Some((core, connection))),
-            Err(error) => {
-                self.try_again(error).await;
-                Connection(None)
+            // It asks again when it has its permit, so as not to keep the connection until then.
+            Ok(connection) if !may_start => connection.put_back(),
+            Ok(connection) => {
+                let state = self.transaction.get_or_insert_default();
+                (state.working, state.loan) = (op.map(|op| op.working()), Some(loan));
+                return Connection(Some((core, connection)));
             }
+            Err(error) => self.try_again(error).await,
         }
+        Connection(None)
     }
 
     pub async fn begin<'c>(&mut self, connection: &'c mut Connection) -> Option<Transaction<'c>> {
@@ -85,32 +94,60 @@ impl<R, T, E> Step<R, T, E> {
             Isolation::RepeatableRead => IsolationLevel::RepeatableRead,
             Isolation::Serializable => IsolationLevel::Serializable,
         };
+        let loan = self.transaction.get_or_insert_default().loan.clone()?;
         let operation = self.recorded.as_ref().map(|recorded| &recorded.operation);
-        let owner = operation.map(|operation| operation.run.facts.fence.owner).unwrap_or_default();
-        let error =
-            match Self::io(operation.map(|operation| &operation.op), connection.begin(&core.db, owner, level)).await {
-                Ok(transaction) => return Some(transaction),
-                Err(error) => error,
-            };
-        self.try_again(error).await;
+        let (op, fence) = (operation.map(|operation| &operation.op), operation.map(|operation| operation.run.fence()));
+        let beginning = connection.begin(&core.db, fence.unwrap_or_default().owner, level);
+        match (Self::io(op, Some(&loan), beginning).await, operation) {
+            _ if loan.is_recalled() => {}
+            (Ok((_, begun)), Some(_)) if begun.is_read_only => self.wait_for_writes(core, "it is read-only".into()).await,
+            (Ok((_, begun)), Some(Operation { run, .. })) if run.fence().basis.server != Some(begun.server) => {
+                if Self::io(op, Some(&loan), run.move_to_new_server()).await.is_err() {
+                    run.abandon::<()>().await;
+                }
+            }
+            (Ok((transaction, begun)), _) => {
+                loan.begin(begun);
+                return Some(transaction);
+            }
+            (Err(error), _) => self.try_again(error).await,
+        }
+        let state = self.transaction.get_or_insert_default();
+        (state.working, state.loan) = (None, None);
         None
     }
 
+    async fn wait_for_writes(&mut self, core: &Core, why: String) {
+        if self.transaction.get_or_insert_default().backoff.tries() == 0 {
+            tracing::warn!(step = self.def.name, why, "the database takes no writes; the step waits until it does");
+        }
+        core.db.note_spell(why);
+        self.pause().await;
+    }
+
     pub async fn commit(&mut self, connection: Connection, _: KeptOpen) {
-        let Some((_, connection)) = connection.0 else { return };
+        let Some((core, connection)) = connection.0 else { return };
         let state = self.transaction.get_or_insert_default();
         let (attempted, returned) = (state.attempted.take(), state.returned);
+        // From here on the connection is committed, rolled back or closed without the workflow's help.
+        let is_recalled = state.loan.take().is_some_and(|loan| loan.is_recalled());
         match attempted {
-            None => Box::pin(self.commit_plain(connection)).await,
+            _ if is_recalled => drop(connection),
+            None => Box::pin(self.commit_plain(&core, connection)).await,
             Some(Attempted::Final(outcome)) if outcome.state == State::Ok => {
-                Box::pin(self.checkpoint(connection, outcome)).await
+                Box::pin(self.checkpoint(&core, connection, outcome)).await
             }
             Some(failed) => {
                 let error = match &failed {
                     Attempted::Final(outcome) | Attempted::Again(outcome) => outcome.error().cloned(),
                     Attempted::Fatal(_) => None,
                 };
-                if !returned || !Box::pin(self.rolled_back_in_passing(connection, error)).await {
+                let connection = returned.then_some(connection);
+                let is_passing = match connection {
+                    Some(connection) => Box::pin(self.rolled_back_in_passing(&core, connection, error)).await,
+                    None => false,
+                };
+                if !is_passing {
                     self.settle(failed).await;
                 }
             }
@@ -118,7 +155,7 @@ impl<R, T, E> Step<R, T, E> {
         self.transaction.get_or_insert_default().working = None;
     }
 
-    async fn checkpoint(&mut self, connection: StepConnection, outcome: crate::replay::Outcome) {
+    async fn checkpoint(&mut self, core: &Core, connection: StepConnection, outcome: crate::replay::Outcome) {
         let Some(recorded) = &mut self.recorded else { return };
         let (operation, started_at) = (&recorded.operation, outcome.started_at);
         let (report, mut refusal) = oneshot::channel();
@@ -132,7 +169,7 @@ impl<R, T, E> Step<R, T, E> {
                 self.try_again(error).await
             }
             // The body went on after a failed statement, which may have been a conflict.
-            Ok(error) if error.code() == Some("25P02") && self.may_try_blind() => self.try_again(error).await,
+            Ok(error) if error.code() == Some("25P02") && self.may_try_blind(core) => self.try_again(error).await,
             Ok(error) => {
                 let error = Error::untraced(error.to_string()).context("the step's transaction could not commit");
                 self.settle(self.judge_error(error, started_at)).await;
@@ -140,13 +177,13 @@ impl<R, T, E> Step<R, T, E> {
         }
     }
 
-    async fn commit_plain(&mut self, connection: StepConnection) {
+    async fn commit_plain(&mut self, core: &Core, connection: StepConnection) {
         let failure = self
             .plain
             .as_ref()
             .and_then(|returned| (self.returns.shape.view)(returned).err().map(self.returns.describe));
         if failure.is_some() {
-            if self.rolled_back_in_passing(connection, failure).await {
+            if self.rolled_back_in_passing(core, connection, failure).await {
                 self.plain = None;
             }
             return;
@@ -157,30 +194,28 @@ impl<R, T, E> Step<R, T, E> {
                 self.plain = None;
                 self.transaction.get_or_insert_default().backoff.pause().await;
             }
-            Err(error) => self.fail_plain(Error::untraced(error.to_string())),
+            Err(error) => self.fail_plain(EngineError::from(error).into()),
         }
     }
 
     /// Rolls back after the body's `error`. If that says nothing about the step itself, pauses and returns true.
-    async fn rolled_back_in_passing(&mut self, connection: StepConnection, error: Option<Error>) -> bool {
+    async fn rolled_back_in_passing(&mut self, core: &Core, connection: StepConnection, error: Option<Error>) -> bool {
         if let Some(error) =
             error.as_ref().filter(|error| self.recorded.is_some() && error.sqlstate().is_some_and(is_a_spell))
         {
             // It may lead to a former primary.
             drop(connection);
-            if self.transaction.get_or_insert_default().backoff.tries() == 0 {
-                tracing::warn!(step = self.def.name, %error, "the database takes no writes; the step waits until it does");
-            }
-            self.pause().await;
+            self.wait_for_writes(core, format!("{error:#}")).await;
             return true;
         }
         let op = self.recorded.as_ref().map(|recorded| &recorded.operation.op);
-        let aborted = Self::io(op, connection.roll_back()).await;
+        let rollback = tokio::spawn(connection.roll_back());
+        let aborted = Self::io(op, None, rollback).await.ok().and_then(Result::ok);
         let passing = match (error.as_ref().map(Error::sqlstate), aborted) {
             (None, _) => false,
             (Some(Some("40001" | "40P01")), _) => true,
-            (_, Err(_)) => self.recorded.is_some(),
-            (Some(None), Ok(true)) => self.may_try_blind(),
+            (_, None) => self.recorded.is_some(),
+            (Some(None), Some(true)) => self.may_try_blind(core),
             _ => false,
         };
         if passing {
@@ -189,9 +224,9 @@ impl<R, T, E> Step<R, T, E> {
         passing
     }
 
-    fn may_try_blind(&mut self) -> bool {
+    fn may_try_blind(&mut self, core: &Core) -> bool {
         let state = self.transaction.get_or_insert_default();
-        state.blind_tries += 1;
+        state.blind_tries += u32::from(core.db.spell().is_none() || self.recorded.is_none());
         state.blind_tries <= BLIND_TRIES
     }
 
@@ -208,7 +243,8 @@ impl<R, T, E> Step<R, T, E> {
 
     async fn pause(&mut self) {
         let state = self.transaction.get_or_insert_default();
-        Self::io(self.recorded.as_ref().map(|recorded| &recorded.operation.op), state.backoff.pause()).await;
+        let op = self.recorded.as_ref().map(|recorded| &recorded.operation.op);
+        Self::io(op, state.loan.as_deref(), state.backoff.pause()).await;
         state.working = None;
     }
 

@@ -83,7 +83,7 @@ impl Axis {
         Self { marks, end, is_shortened }
     }
 
-    pub fn start(&self) -> SystemTime {
+    fn start(&self) -> SystemTime {
         self.marks.first().map_or(self.end, |(time, _)| *time)
     }
 
@@ -122,7 +122,7 @@ impl Axis {
         }
     }
 
-    /// The whole run at a glance: a lane for each branch, side by side.
+    /// The page at a glance: a lane for each branch, side by side.
     pub fn lanes(&self, rows: &[Row<'_>]) -> Vec<(String, Markup)> {
         let (mut lanes, mut places) = (Vec::<(&str, Vec<Item<'_>>)>::new(), HashMap::new());
         for Row { item, .. } in rows {

@@ -11,6 +11,7 @@ use crate::admin::pages::parts::{self, run_link, when};
 use crate::admin::pages::text;
 use crate::admin::params::Params;
 use crate::model::time::between;
+use crate::store::paging::Cut;
 use crate::{Incident, Operation, OperationKind, OperationStatus, Origin, RunSummary};
 
 /// The stylesheet indents this many levels.
@@ -19,7 +20,7 @@ const DEEPEST: usize = 5;
 /// Of a step's failed attempts, the latest this many are shown.
 const ATTEMPTS: usize = 5;
 
-pub(super) fn of(app: &App, run: &RunSummary, Row { item, depth }: &Row<'_>, axis: &Axis) -> Markup {
+pub(super) fn of(app: &App, run: &RunSummary, Row { item, depth, cut }: &Row<'_>, axis: &Axis) -> Markup {
     let key = match item {
         Item::Current(index, _) => format!("op-{index}"),
         Item::SetAside(index, _) => format!("old-{index}"),
@@ -36,8 +37,8 @@ pub(super) fn of(app: &App, run: &RunSummary, Row { item, depth }: &Row<'_>, axi
             let waits = is_current && !run.status.is_finished();
             let took =
                 operation.duration().map(text::duration).unwrap_or(if waits { "waiting" } else { "dropped" }.into());
-            let body = html! { (details(app, operation, waits, &key)) (links(app, run, operation, index, is_current)) };
-            (label(operation, is_current), Some(took), body)
+            let body = html! { (details(app, operation, *cut, waits, &key)) (links(app, run, operation, index, is_current)) };
+            (label(operation, is_current, *depth == 0), Some(took), body)
         }
     };
     html! {
@@ -48,14 +49,15 @@ pub(super) fn of(app: &App, run: &RunSummary, Row { item, depth }: &Row<'_>, axi
                 span.num { (took.unwrap_or_default()) }
             }
             div.body {
-                p.dim { "At " (text::utc(item.at())) ", " (text::duration(between(axis.start(), item.at()))) " into the run" }
+                p.dim { "At " (text::utc(item.at())) ", " (text::duration(between(run.started_at.unwrap_or(run.created_at), item.at()))) " into the run" }
                 (body)
             }
         }
     }
 }
 
-fn label(operation: &Operation, is_current: bool) -> Markup {
+/// An operation that is not shown inside its branch names that.
+fn label(operation: &Operation, is_current: bool, is_outermost: bool) -> Markup {
     let kind = match operation.kind {
         OperationKind::Step => "",
         OperationKind::Value => "value",
@@ -71,6 +73,7 @@ fn label(operation: &Operation, is_current: bool) -> Markup {
     };
     html! {
         span.id { (operation.name) @if operation.occurrence > 1 { span.dim { "#" (operation.occurrence) } } }
+        @if is_outermost && !operation.branch.is_empty() && !operation.kind.opens_branch() { small { "in " (operation.branch) } }
         @if !kind.is_empty() { small { (kind) } }
         @if operation.status == OperationStatus::Failed { small.bad { "failed" } }
         @if !operation.failed_attempts.is_empty() { small.warn title="Attempts" { "×" (operation.attempts()) } }
@@ -80,7 +83,7 @@ fn label(operation: &Operation, is_current: bool) -> Markup {
     }
 }
 
-fn details(app: &App, operation: &Operation, waits: bool, key: &str) -> Markup {
+fn details(app: &App, operation: &Operation, cut: Cut, waits: bool, key: &str) -> Markup {
     let notes = |notes: &Map<String, Value>| {
         html! { @if !notes.is_empty() { div { h3 { "Metadata" } (parts::value(&format!("{:#}", Value::Object(notes.clone())))) } } }
     };
@@ -90,8 +93,12 @@ fn details(app: &App, operation: &Operation, waits: bool, key: &str) -> Markup {
         @if let Some(until) = operation.until.filter(|_| waits && operation.finished_at.is_none()) { p { "Due " (when(until, app.now())) } }
         div.values {
             @if let Some(input) = &operation.input { div { h3 { "Input" } (parts::value(&format!("{input:#}"))) } }
-            @else if operation.kind == OperationKind::Step { div { h3 { "Input" } p.dim { "Not recorded; see " code { "record_inputs" } "." } } }
-            @if let Some(output) = &operation.output { div { h3 { "Output" } (parts::value(&text::pretty(output))) } }
+            @else if operation.kind == OperationKind::Step && !cut.detail { div { h3 { "Input" } p.dim { "Not recorded; see " code { "record_inputs" } "." } } }
+            @if let Some(output) = &operation.output { div { h3 { "Output" } @match cut.payload {
+                Some(size) => (parts::start_of_value(&String::from_utf8_lossy(output.bytes()), size)),
+                None => (parts::value(&text::pretty(output))),
+            } } }
+            @if cut.detail { p.dim { "Its input, error and metadata are too large to show; the JSON link has them." } }
             @if let Some(error) = &operation.error { div { h3 { "Error" } (parts::error(error, key)) } }
             (notes(&operation.metadata))
         }
@@ -111,7 +118,7 @@ fn links(app: &App, run: &RunSummary, operation: &Operation, index: usize, is_cu
         p.links {
             @if is_current && !app.read_only && !operation.kind.opens_branch() {
                 a.button href=(rerun.link("rerun")) { "Re-run from here…" }
-                @if operation.kind == OperationKind::Step { a.button href=(rerun.with("mode", "pin").link("rerun")) { "Pin its output…" } }
+                @if operation.kind == OperationKind::Step { a.button href=(rerun.with("mode", "pin").with("offset", &index.to_string()).link("rerun")) { "Pin its output…" } }
             }
             a.button href=(of_run.with("offset", &index.to_string()).with("limit", "1").link("api/v1/executions/-")) { "JSON" }
         }
@@ -124,5 +131,6 @@ fn taken_up(incident: &Incident, key: &str) -> Markup {
             Some(failure) => { p { "It had ended as " (failure.status) ":" } (parts::error(&failure.error, key)) }
             None => p { "Its executor " @if let Some(id) = &incident.executor_id { code { (id) } " " } "had died, and it was taken up again." },
         }
+        @if let Some(id) = &incident.suspect { p { "The suspect is " (run_link(id)) "." } }
     }
 }

@@ -1,4 +1,4 @@
-//! A run's timeline: lanes for the whole run, and one page of its operations.
+//! A run's timeline: one page of its operations, and a lane for each branch on that page.
 
 mod chart;
 mod entry;
@@ -7,13 +7,13 @@ mod rows;
 use maud::{Markup, html};
 
 use self::chart::Axis;
-use self::rows::{Item, Row};
 use super::parts::hidden;
 use super::text;
 use crate::admin::App;
 use crate::admin::params::Params;
 use crate::admin::problem::Answer;
-use crate::{History, Operation, OperationStatus, Status, StepRef};
+use crate::client::page::{HistoryPage, Window};
+use crate::{Operation, Status, StepRef};
 
 const PAGE: usize = 200;
 
@@ -22,24 +22,22 @@ pub(super) fn step_ref(operation: &Operation) -> String {
     StepRef::named(&operation.name).in_branch(&operation.branch).occurrence(operation.occurrence).to_string()
 }
 
-pub(super) fn section(app: &App, history: &History, query: &Params) -> Answer<Markup> {
-    let (run, all) = (&history.run, rows::of(history));
-    let axis = Axis::new(&all, run.finished_at.unwrap_or(app.now()));
-    let (find, notable) = (query.get("find"), query.get("only").is_some());
-    let is_found = |row: &Row<'_>| {
-        find.is_none_or(|text| {
-            row.item.operation().is_some_and(|op| op.name.contains(text) || op.branch.contains(text))
-        })
-    };
-    let rows: Vec<&Row<'_>> = all.iter().filter(|row| is_found(row) && (!notable || row.item.is_notable())).collect();
-    let last = rows.len().saturating_sub(1) / PAGE + 1;
-    let page = query.parsed("page")?.unwrap_or_else(|| focus(&rows, run.status) / PAGE + 1).clamp(1, last);
-    let shown = &rows[(page - 1) * PAGE..rows.len().min(page * PAGE)];
-    let lanes = axis.lanes(&all);
+/// The part of the history that `query` asks for, with so many `others` of its other lists.
+pub(super) fn window(query: &Params, others: usize) -> Answer<Window<'_>> {
+    let page = query.parsed::<usize>("page")?.map(|page| page.saturating_sub(1));
+    Ok(Window::Timeline { page, size: PAGE, find: query.get("find"), only_notable: query.get("only").is_some(), others })
+}
+
+pub(super) fn section(app: &App, read: &HistoryPage, query: &Params) -> Markup {
+    let (run, totals, find, notable) = (&read.history.run, read.totals, query.get("find"), query.get("only").is_some());
+    let (page, last) = (read.skipped.0 / PAGE + 1, totals.found.saturating_sub(1) / PAGE + 1);
+    let shown = rows::of(read, find.is_none(), page == last);
+    let axis = Axis::new(&shown, run.finished_at.unwrap_or(app.now()));
+    let (lanes, is_blank) = (axis.lanes(&shown), totals.operations + totals.superseded + totals.incidents == 0);
     let turn = |label: &str, to: usize| {
         html! { @if to != page && (1..=last).contains(&to) { a.button href=(query.with("page", &to.to_string()).link("run")) { (label) } } }
     };
-    Ok(html! {
+    html! {
         section.card {
             header {
                 h2 { "Timeline" }
@@ -51,19 +49,19 @@ pub(super) fn section(app: &App, history: &History, query: &Params) -> Answer<Ma
                 }
             }
             div #timeline data-live {
-                @if !all.is_empty() {
+                @if !shown.is_empty() {
                     div.lanes {
                         div.line.dim {
-                            span { (text::number(history.operations.len())) " operations" }
+                            span { (text::number(totals.operations)) " operations" }
                             span.scale { span { "0" } @if axis.is_shortened { span { "long waits are shortened" } } span { (text::duration(axis.length())) } }
                         }
-                        @if lanes.len() > 1 || all.len() > PAGE {
+                        @if lanes.len() > 1 || last > 1 {
                             @for (name, strip) in lanes { div.line { span.name { (name) } (strip) } }
                         }
                     }
                 }
-                @for row in shown { (entry::of(app, run, row, &axis)) }
-                @if shown.is_empty() { p.empty { @if all.is_empty() { "Nothing is recorded." } @else { "No operation matches." } } }
+                @for row in &shown { (entry::of(app, run, row, &axis)) }
+                @if shown.is_empty() { p.empty { @if is_blank { "Nothing is recorded." } @else { "No operation matches." } } }
                 @if run.status == Status::Pending { p.pad.dim { "A step that is running appears when its attempt ends." } }
                 @if last > 1 {
                     footer.pager {
@@ -73,15 +71,5 @@ pub(super) fn section(app: &App, history: &History, query: &Params) -> Answer<Ma
                 }
             }
         }
-    })
-}
-
-/// The row that an operator most likely came for.
-fn focus(rows: &[&Row<'_>], status: Status) -> usize {
-    let failed = |row: &&Row<'_>| matches!(row.item, Item::Current(_, op) if op.status == OperationStatus::Failed);
-    match status {
-        Status::Success => 0,
-        Status::Error => rows.iter().rposition(failed).unwrap_or(rows.len()),
-        _ => rows.len(),
     }
 }

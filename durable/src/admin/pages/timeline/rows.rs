@@ -3,11 +3,13 @@
 use std::collections::{HashMap, HashSet};
 use std::time::SystemTime;
 
-use crate::{History, Incident, Operation, OperationStatus};
+use crate::client::page::HistoryPage;
+use crate::store::paging::Cut;
+use crate::{Incident, Operation};
 
 #[derive(Clone, Copy)]
 pub(super) enum Item<'a> {
-    /// With its index in [`History::operations`].
+    /// With its index in [`History::operations`](crate::History::operations).
     Current(usize, &'a Operation),
     SetAside(usize, &'a Operation),
     Incident(usize, &'a Incident),
@@ -16,6 +18,7 @@ pub(super) enum Item<'a> {
 pub(super) struct Row<'a> {
     pub item: Item<'a>,
     pub depth: usize,
+    pub cut: Cut,
 }
 
 impl<'a> Item<'a> {
@@ -33,11 +36,6 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// Whether it failed, was tried again or has no result.
-    pub fn is_notable(self) -> bool {
-        self.operation().is_none_or(|op| op.status != OperationStatus::Succeeded || !op.failed_attempts.is_empty())
-    }
-
     /// The path of the branch that it opens.
     fn opens(self) -> Option<&'a str> {
         self.operation().filter(|operation| operation.kind.opens_branch()).map(|operation| operation.branch.as_str())
@@ -48,10 +46,15 @@ fn parent(path: &str) -> &str {
     path.rsplit_once('/').map_or("", |(parent, _)| parent)
 }
 
-pub(super) fn of(history: &History) -> Vec<Row<'_>> {
-    let current = history.operations.iter().enumerate().map(|(index, op)| Item::Current(index, op));
-    let set_aside = history.superseded.iter().enumerate().map(|(index, op)| Item::SetAside(index, op));
-    let incidents = history.incidents.iter().enumerate().map(|(index, incident)| Item::Incident(index, incident));
+/// With `incidents`, those that fall in the page's time, which for the `last` page has no end.
+pub(super) fn of(HistoryPage { history, places, skipped, .. }: &HistoryPage, incidents: bool, last: bool) -> Vec<Row<'_>> {
+    let current = history.operations.iter().zip(&places[0]).map(|(op, place)| Item::Current(place.0, op));
+    let set_aside = history.superseded.iter().zip(&places[1]).map(|(op, place)| Item::SetAside(place.0, op));
+    let until = history.operations.last().into_iter().chain(history.superseded.last()).map(|op| op.started_at).max();
+    let is_on_the_page = |at| incidents && Some(at) > skipped.1 && (last || Some(at) <= until);
+    let incidents = history.incidents.iter().enumerate().filter(|(_, incident)| is_on_the_page(incident.at));
+    let incidents = incidents.map(|(index, incident)| Item::Incident(index, incident));
+    let cut = |list: usize, place: usize| places[list].iter().find(|found| found.0 == place).map(|found| found.1);
     let mut branches = HashSet::new();
     // A branch that a retry opened again is one branch.
     let is_new = |item: &Item<'_>| item.opens().is_none_or(|path| branches.insert(path.to_owned()));
@@ -72,7 +75,12 @@ pub(super) fn of(history: &History) -> Vec<Row<'_>> {
             open.pop();
             continue;
         };
-        rows.push(Row { item, depth: open.len() - 1 });
+        let cut = match item {
+            Item::Current(place, _) => cut(0, place),
+            Item::SetAside(place, _) => cut(1, place),
+            Item::Incident(..) => None,
+        };
+        rows.push(Row { item, depth: open.len() - 1, cut: cut.unwrap_or_default() });
         open.extend(item.opens().and_then(|path| inside.remove(path)).map(Vec::into_iter));
     }
     rows

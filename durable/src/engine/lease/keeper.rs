@@ -1,18 +1,16 @@
-//! This executor's lease, and its watch over the others'.
+//! Renews the lease, and watches over the other executors'.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
-use tokio::sync::watch;
-
-use super::Core;
+use super::{Held, Surveyed, lasts};
+use crate::engine::Core;
+use crate::model::Incarnation;
 use crate::model::time::between;
-use crate::model::{Fence, Incarnation, RunKey};
 use crate::registry;
-use crate::store::leases::{self, Survey, Suspect};
+use crate::store::leases::{self, Registration, Survey, Suspect};
 use crate::store::{Backoff, Line, StoreResult};
 
 const TICK: Duration = Duration::from_millis(150);
@@ -27,89 +25,14 @@ const LONG_SILENCE: Duration = Duration::from_secs(3);
 /// The same after an outage, from which everyone has to reconnect at once.
 const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
 
-#[derive(Default)]
-pub(super) struct Lease {
-    held: RwLock<Held>,
-    /// The runs to wake when the lease is valid again. Waking all could keep a busy executor from ever renewing in time.
-    held_back: Mutex<HashSet<RunKey>>,
-    retiring: AtomicBool,
-    surveyed: watch::Sender<Option<Surveyed>>,
-}
-
-#[derive(Clone, Copy)]
-struct Surveyed {
-    asked: Instant,
-    answered: Instant,
-    /// Since when the longest-standing suspect has been one.
-    oldest: Option<Instant>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Held {
-    incarnation: Option<Incarnation>,
-    /// Counted from before the heartbeat was sent, so it ends before any other executor may think it stale.
-    until: Option<Instant>,
-    /// A lost session lock frees the runs sooner, and a frozen process cannot notice the loss. So the lease is certain
-    /// only for the grace period from when the lock was last known to be held.
-    certain_until: Option<Instant>,
-}
-
-fn lasts(until: Option<Instant>) -> bool {
-    until.is_some_and(|until| Instant::now() < until)
-}
-
-impl Lease {
-    pub fn incarnation(&self) -> Option<Incarnation> {
-        self.held.read().incarnation
-    }
-
-    /// The incarnation, if it is certain that nobody has taken its runs.
-    pub fn valid(&self) -> Option<Incarnation> {
-        let held = *self.held.read();
-        held.incarnation.filter(|_| lasts(held.until) && lasts(held.certain_until))
-    }
-
-    /// Whether the run may start operations. If not, its bell is rung once that may have changed.
-    pub fn covers(&self, fence: Fence) -> bool {
-        self.valid() == Some(fence.owner) || {
-            self.held_back.lock().insert(fence.key);
-            self.valid() == Some(fence.owner)
-        }
-    }
-
-    /// The incarnation, if nothing says that it has died. Enough to create a run under, which then waits for `valid`.
-    pub fn presumed(&self) -> Option<Incarnation> {
-        let held = *self.held.read();
-        held.incarnation.filter(|_| lasts(held.until))
-    }
-
-    pub fn is_retiring(&self) -> bool {
-        self.retiring.load(Ordering::SeqCst)
-    }
-
-    /// True for the first caller only.
-    pub fn begin_retiring(&self) -> bool {
-        !self.retiring.swap(true, Ordering::SeqCst)
-    }
-
-    /// Waits until every executor that is dead now, and can be known to be, has been declared so.
-    pub async fn verdicts(&self) {
-        let now = Instant::now();
-        let mut surveys = self.surveyed.subscribe();
-        let Ok(Some(first)) =
-            surveys.wait_for(|last| last.is_some_and(|last| last.asked > now)).await.map(|last| *last)
-        else {
-            return;
-        };
-        let judged = |last: Surveyed| last.oldest.is_none_or(|since| since > first.answered);
-        let _ = surveys.wait_for(|last| last.is_some_and(judged)).await;
-    }
-}
+/// A correction of the database's clock by more microseconds than this is a jump.
+const JUMP: i64 = 500_000;
 
 /// The task that renews the lease.
 pub(super) struct Keeper {
     core: Arc<Core>,
     line: Line,
+    registration: Option<Registration>,
     /// The line's present connection holds the session lock, if it can.
     locked: bool,
     direct: bool,
@@ -118,6 +41,7 @@ pub(super) struct Keeper {
     suspects: HashMap<Suspect, Instant>,
     last_outage: Option<Instant>,
     last_clearing: Option<Instant>,
+    last_jump: Option<Instant>,
 }
 
 impl Keeper {
@@ -127,6 +51,7 @@ impl Keeper {
         let mut keeper = Self {
             core: core.clone(),
             line: Line::new(&core.db).with_patience(patience),
+            registration: None,
             locked: false,
             direct: false,
             renewed: Instant::now(),
@@ -134,6 +59,7 @@ impl Keeper {
             suspects: HashMap::new(),
             last_outage: None,
             last_clearing: None,
+            last_jump: None,
         };
         keeper.renew().await?;
         Ok(keeper)
@@ -195,15 +121,16 @@ impl Keeper {
         }
         let workflows = registry::runnable();
         let changed = !Arc::ptr_eq(&workflows, &self.workflows);
-        if self.locked && !changed && self.renewed.elapsed() < (stale_timeout / 4).min(Duration::from_secs(1)) {
+        let is_fresh = self.renewed.elapsed() < (stale_timeout / 4).min(Duration::from_secs(1))
+            && self.last_jump.is_none_or(|jump| jump < self.renewed);
+        if self.locked && !changed && is_fresh {
             return Ok(());
         }
         let direct = self.line.connect().await?;
         let sent = Instant::now();
-        let mut me = core.lease.incarnation();
-        if let Some(known) = me {
+        if let Some(known) = self.registration {
             if !self.locked {
-                leases::relock(&mut self.line, direct, known).await?;
+                leases::relock(&mut self.line, direct, known.me).await?;
             }
             if !leases::renew(&mut self.line, direct, known, changed.then_some(&workflows)).await? {
                 if core.lease.is_retiring() {
@@ -213,15 +140,16 @@ impl Keeper {
                 tracing::warn!("this executor was declared dead and its runs taken over; it carries on as a new one");
                 *core.lease.held.write() = Held::default();
                 core.residents.all().iter().for_each(|run| run.evict());
-                me = None;
+                self.registration = None;
             }
         }
-        let me = match me {
-            Some(me) => me,
+        let registration = match self.registration {
+            Some(registration) => registration,
             None => leases::register(&mut self.line, direct, &core.settings.labels, stale_timeout, &workflows).await?,
         };
         (self.locked, self.direct, self.renewed, self.workflows) = (true, direct, sent, workflows);
-        self.extend(me, sent);
+        self.registration = Some(registration);
+        self.extend(registration.me, sent);
         if changed {
             core.dispatch.ring();
             core.rescue.ring();
@@ -259,19 +187,33 @@ impl Keeper {
         });
     }
 
+    /// After a jump of the clock, heartbeats say nothing until they have been renewed, and all timers have moved.
+    fn note_correction(&mut self, micros: i64) {
+        if micros.abs() <= JUMP {
+            return;
+        }
+        let core = &self.core;
+        self.last_jump = Some(Instant::now());
+        core.clock_set_back.fetch_or(micros < 0, Ordering::SeqCst);
+        core.rescheduled.notify_one();
+        core.announce_timer(core.settings.clock.now());
+        core.dispatch.ring();
+        core.residents.ring_all();
+    }
+
     /// A suspect is dead once this executor has seen it unchanged, without a break, for the whole grace period.
     async fn survey(&mut self) -> StoreResult<()> {
-        let Some(me) = self.core.lease.incarnation() else { return Ok(()) };
+        let Some(registration) = self.registration else { return Ok(()) };
         let asked = Instant::now();
-        let Survey { now, just_started, whole, abandoned, suspects } = leases::survey(&mut self.line, me).await?;
+        let Survey { now, just_started, whole, abandoned, suspects } = leases::survey(&mut self.line, registration).await?;
         let answered = Instant::now();
-        self.core.settings.clock.correct(asked, now);
+        self.note_correction(self.core.settings.clock.correct(asked, now));
         // The line has reconnected by itself, without the lock, or this executor has been declared dead.
         if !whole {
             self.disconnected();
             return Ok(());
         }
-        self.extend(me, asked);
+        self.extend(registration.me, asked);
         if abandoned {
             self.clear_abandoned_transactions();
         } else {
@@ -282,7 +224,11 @@ impl Keeper {
         self.suspects = suspects.into_iter().map(since).collect();
 
         let after_outage = just_started || self.last_outage.is_some_and(|at| at.elapsed() < GRACE_AFTER_OUTAGE);
+        let has_jumped = |suspect: &Suspect| {
+            suspect.is_ahead || self.last_jump.is_some_and(|at| at.elapsed() < suspect.stale_timeout)
+        };
         let grace = |suspect: &Suspect| match between(suspect.heartbeat, now) {
+            _ if has_jumped(suspect) && !suspect.has_lost_its_lock => suspect.stale_timeout + GRACE,
             _ if after_outage => GRACE_AFTER_OUTAGE,
             silence if silence > LONG_SILENCE => GRACE_AFTER_SILENCE,
             _ => GRACE,

@@ -1,20 +1,35 @@
 -- Format 2. It rewrites no table, and executors of format 1 go on working while and after it is applied.
 
 -- All at once and in one order, so that a migration that must give way has done nothing yet.
-lock table {s}.runs, {s}.entries, {s}.executors, {s}.pruner, {s}.queue_starts in access exclusive mode;
+lock table {s}.runs, {s}.entries, {s}.inbox, {s}.incidents, {s}.executors, {s}.pruner, {s}.queue_starts
+in access exclusive mode;
 
 alter table {s}.runs
-    -- The epoch at which an executor of format 2 last took the run. Once it is set, no older executor gets the run.
+    -- The epoch at which an executor of format 2 last claimed the run, or 0. Once it is set, no older executor gets the run.
     add column format2_epoch bigint,
     -- The rules for the run's idempotency keys and child ids: see Era. Null until it first executes; a run that an
     -- executor of format 1 began has 0 or null.
     add column era integer default 0,
     -- JSON: what its retries have settled.
-    add column retry text;
+    add column retry text,
+    -- These four are set by a recovery, and mean nothing while `recoveries` is 0. Where its journal then ended;
+    add column stuck_at integer,
+    -- at how many deaths in a row it had ended there;
+    add column strikes integer,
+    -- the size of its group, while it is on trial;
+    add column company integer,
+    -- and how many of its recoveries were put down to other runs.
+    add column excused integer;
 alter table {s}.runs alter column era drop default;
 
 -- A digest of the call's arguments.
 alter table {s}.entries add column arguments bigint;
+
+alter table {s}.incidents
+    -- The epoch that a recovery gave the run. In format 1 that is the next one.
+    add column next_epoch bigint,
+    -- The id of another run that was alone on trial when the executor died.
+    add column suspect text;
 
 alter table {s}.executors add column format smallint not null default 1;
 
@@ -25,6 +40,28 @@ where pg_catalog.pg_sequence_last_value(pg_catalog.pg_get_serial_sequence('{s}.r
 
 -- It has no key, and a publication of all tables would refuse its deletes.
 alter table {s}.queue_starts replica identity full;
+
+-- The epoch for a run that gains an owner. A failover can undo a claim, so the same one must never be given twice.
+create function {s}.epoch_after(epoch bigint) returns bigint language sql stable parallel safe
+return greatest(epoch + 1, (pg_catalog.date_part('epoch', pg_catalog.statement_timestamp()) * 1e6)::bigint);
+
+-- As the other, and also refuses if the run has lost the entry `reached`, which a failover can do.
+create function {s}.fence(run bigint, holder integer, held bigint, reached integer) returns void language plpgsql
+set search_path = pg_catalog set enable_seqscan = off as $$
+begin
+    perform {s}.fence(run, holder, held);
+    if reached > 0 and not exists (select from {s}.entries where run_key = run and seq = reached) then
+        raise sqlstate 'DU001' using message = 'the database has lost checkpoints of the run';
+    end if;
+end $$;
+
+-- Raises DU002 unless all of `servers` are the time at which this one started.
+create function {s}.same_server(servers timestamptz[]) returns void language plpgsql set search_path = pg_catalog as $$
+begin
+    if pg_postmaster_start_time() <> any (servers) then
+        raise sqlstate 'DU002' using message = 'the server has restarted or failed over since the run was loaded';
+    end if;
+end $$;
 
 -- Only claims and recoveries set executor_id, and those of format 1 do not raise format2_epoch with the epoch. They
 -- take a row that is passed over here for one that is locked, and leave it to others.
@@ -51,20 +88,6 @@ create table {s}.warnings (
     message text not null,
     primary key (run, kind, subject)
 );
-
--- Whoever may use the runs may use the new tables.
-do $$
-declare
-    g record;
-begin
-    for g in select a.grantee, a.privilege_type
-             from pg_catalog.pg_class c, pg_catalog.aclexplode(coalesce(c.relacl, pg_catalog.acldefault('r', c.relowner))) a
-             where c.oid = '{s}.runs'::regclass
-    loop
-        execute pg_catalog.format('grant %s on {s}.warnings to %s', g.privilege_type,
-                                  case g.grantee when 0 then 'public' else g.grantee::regrole::text end);
-    end loop;
-end $$;
 
 -- A re-run names its source in its trigger, in either format.
 create index runs_reruns on {s}.runs ((trigger collate "C")) where trigger like '{"by":"rerun"%';

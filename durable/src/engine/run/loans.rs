@@ -1,0 +1,130 @@
+//! Takes connections back from transactional steps that their workflow has stopped polling.
+//!
+//! Under `buffer_unordered`, steps stand still while the workflow is busy with an earlier item. They would keep their
+//! share of the pool and their row locks meanwhile, which that very item may be waiting for.
+
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::Run;
+use crate::engine::Core;
+use crate::engine::turns::DeadPlace;
+use crate::model::{Notice, WarningKind};
+use crate::replay::BodyWaker;
+use crate::store::transaction::{self, Begun, StepConnection};
+use crate::store::{StoreResult, persist};
+
+/// How long a step that could go on may stand still in its transaction.
+const IDLE: Duration = Duration::from_millis(250);
+
+type Turn = Arc<Mutex<Option<OwnedSemaphorePermit>>>;
+
+/// One try of one step.
+pub(crate) struct Loan {
+    core: Arc<Core>,
+    step: &'static str,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Its place in line. It is kept here so that it can be given up without the step's help.
+    asking: Option<BoxFuture<'static, (OwnedSemaphorePermit, StoreResult<StepConnection>)>>,
+    /// Shared with the connection, which may outlast the loan in order to commit.
+    turn: Weak<Mutex<Option<OwnedSemaphorePermit>>>,
+    begun: Option<Begun>,
+    body: Option<Arc<BodyWaker>>,
+    idle_since: Option<Instant>,
+    recalled: Option<DeadPlace>,
+}
+
+impl Loan {
+    /// A loan that `run` recalls if need be. A step that is no operation of a run has none.
+    pub fn new(core: &Arc<Core>, step: &'static str, run: Option<&Run>) -> Arc<Self> {
+        let loan = Arc::new(Self { core: core.clone(), step, state: Mutex::default() });
+        run.inspect(|run| run.extras.lock().loans.push(Arc::downgrade(&loan)));
+        loan
+    }
+
+    pub fn poll_connection(&self, cx: &mut Context<'_>) -> Poll<StoreResult<StepConnection>> {
+        let mut state = self.state.lock();
+        let asking = state.asking.get_or_insert_with(|| {
+            let core = self.core.clone();
+            Box::pin(async move {
+                let turn = core.transactions.take().await;
+                (turn, StepConnection::open(&core.db, core.transactions.stand_in()).await)
+            })
+        });
+        let (turn, connection) = std::task::ready!(asking.as_mut().poll(cx));
+        let turn = Turn::new(Mutex::new(Some(turn)));
+        (state.asking, state.turn) = (None, Arc::downgrade(&turn));
+        Poll::Ready(connection.map(|connection| connection.keeping(turn)))
+    }
+
+    pub fn begin(&self, begun: Begun) {
+        self.state.lock().begun = Some(begun);
+    }
+
+    /// The step is now polled through `body`.
+    pub fn watch(&self, body: &Arc<BodyWaker>) {
+        let mut state = self.state.lock();
+        (state.body, state.idle_since) = (Some(body.clone()), None);
+    }
+
+    /// Whether its transaction has been rolled back, whatever the step has made of that.
+    pub fn is_recalled(&self) -> bool {
+        self.state.lock().recalled.is_some()
+    }
+
+    /// Returns how long until it must be looked at again.
+    fn recall_if_idle(&self, run: &Run) -> Option<Duration> {
+        let mut state = self.state.lock();
+        if state.recalled.is_some() || !state.body.as_ref().is_some_and(|body| body.is_stalled()) {
+            state.idle_since = None;
+            return None;
+        }
+        let asking = state.asking.take();
+        let turn = state.turn.upgrade().filter(|_| asking.is_none())?;
+        let left = IDLE.saturating_sub(state.idle_since.get_or_insert_with(Instant::now).elapsed());
+        if !left.is_zero() {
+            return Some(left);
+        }
+        state.recalled = Some(self.core.transactions.dead_place());
+        let (core, begun, turn) = (self.core.clone(), state.begun, turn.lock().take());
+        drop(state);
+        self.core.spawn(async move {
+            if let Some(begun) = begun {
+                let ended = tokio::time::timeout(IDLE * 20, persist("end a transaction", || transaction::end(&core.db, begun)));
+                let _ = ended.await;
+            }
+            drop(turn);
+        });
+        let message = format!(
+            "the transactional step {:?} was rolled back and will run again, since the workflow stopped polling it while \
+             it held a connection and its locks, which can deadlock; collect a stream of such steps before awaiting \
+             anything else",
+            self.step
+        );
+        run.warn(Notice::new(WarningKind::TransactionNotPolled, self.step, message));
+        None
+    }
+}
+
+impl Run {
+    /// To be called between turns. Returns how long until it must be called again.
+    pub(super) fn recall_idle_loans(&self, busy: bool) -> Option<Duration> {
+        let mut extras = self.extras.lock();
+        if extras.loans.is_empty() || busy {
+            return None;
+        }
+        extras.loans.retain(|loan| loan.strong_count() > 0);
+        let loans: Vec<_> = extras.loans.iter().filter_map(Weak::upgrade).collect();
+        drop(extras);
+        loans.iter().filter_map(|loan| loan.recall_if_idle(self)).min()
+    }
+}
