@@ -5,5 +5,6 @@ mod guards;
 mod http;
 mod lists;
 mod pages;
+mod paging;
 mod rig;
 mod schedules;

@@ -15,7 +15,7 @@ declare
     run runs := (select r from runs r where key = new.run_key);
 begin
     perform audit(run, 'a checkpoint');
-    if new.name in ('work', 'move_money') and new.state = 0 then
+    if new.name in ('work', 'move_money', 'hog') and new.state = 0 then
         insert into checkpoints values (run.id, convert_from(new.payload, 'UTF8'), clock_timestamp());
     end if;
     return null;
@@ -30,14 +30,16 @@ end $$;
 create trigger audit_child after insert on runs for each row when (new.parent_key is not null)
 execute function audit_child();
 
--- The workload cancels nothing, so only its owner may end a run, suspend it or let it go.
+-- Apart from the test's own cancels and retries, only its owner may end a run, suspend it or let it go.
 create function audit_ending() returns trigger language plpgsql set search_path from current as $$
 begin
     perform audit(old, 'the status ' || new.status);
     return null;
 end $$;
 create trigger audit_ending after update on runs for each row
-when (new.owner is null and new.epoch <> old.epoch) execute function audit_ending();
+when (new.owner is null and new.epoch <> old.epoch and current_setting('application_name') <> 'durable'
+      and coalesce(new.failure, '') not like '%with_parent%')
+execute function audit_ending();
 
 create function audit_takeover() returns trigger language plpgsql set search_path from current as $$
 begin

@@ -5,9 +5,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use durable::Recovery;
 use fastrand::Rng;
-use support::cluster::Cluster;
 use support::proxy::Proxy;
-use support::worker::{Fleet, Setup, Worker};
+use support::standby::Standby;
+use support::worker::{Effect, Fleet, Setup, Worker};
+
+use crate::primary::Primary;
 
 pub const WORKERS: usize = 3;
 
@@ -25,10 +27,14 @@ pub enum Kind {
     /// Nothing passes, and what was sent arrives late.
     Partition,
     CrashPostgres,
+    /// The application keeps a transaction open that has started the next runs and sent to earlier ones.
+    HoldTransaction,
+    PromoteSynchronous,
+    PromoteAsynchronous,
 }
 
 /// Dealt again and again in a new order, so that even a short run meets every kind.
-const DECK: [Kind; 12] = [
+const DECK: [Kind; 13] = [
     Kind::Kill,
     Kind::Kill,
     Kind::Freeze,
@@ -41,22 +47,27 @@ const DECK: [Kind; 12] = [
     Kind::Partition,
     Kind::Partition,
     Kind::CrashPostgres,
+    Kind::HoldTransaction,
 ];
+
+/// These copy the database, so they are only in the first deck and in one of so many after it.
+const PROMOTIONS: ([Kind; 2], usize) = ([Kind::PromoteSynchronous, Kind::PromoteAsynchronous], 8);
 
 /// Sent with a step's checkpoint, a transfer, a child's start, a message, a run's result, and any request at all.
 const COMMITS: [&str; 6] = [" b ", " t ", ".left", "word", "[\"w", ""];
 
 pub struct Fault {
-    kind: Kind,
+    pub kind: Kind,
     worker: usize,
     /// From too short for a takeover to well past one.
-    lasts: Duration,
+    pub lasts: Duration,
 }
 
 pub fn plan(random: &mut Rng, faults: usize) -> Vec<Fault> {
     let mut kinds = Vec::new();
-    while kinds.len() < faults {
-        let mut deck = DECK;
+    for number in 0..faults.div_ceil(DECK.len()) {
+        let mut deck = DECK.to_vec();
+        deck.extend(PROMOTIONS.0.iter().filter(|_| number % PROMOTIONS.1 == 0));
         random.shuffle(&mut deck);
         kinds.extend(deck);
     }
@@ -76,7 +87,9 @@ struct Slot {
 
 pub struct Storm<'a> {
     fleet: &'a Fleet,
-    cluster: &'a Cluster,
+    pub primary: Primary,
+    /// The standby that the next fault promotes.
+    standby: Option<Standby>,
     slots: Vec<Slot>,
     processes: usize,
     /// Where the schedule of starts and faults has got to.
@@ -87,20 +100,19 @@ pub struct Storm<'a> {
 }
 
 fn setup(proxy: &Proxy) -> Setup {
-    // With so short a lease, thousands of runs on one unoptimized thread would starve the heartbeat.
-    let setup = Setup { concurrency: Some(100), shutdown_grace: Some(Duration::from_millis(100)), ..Setup::default() };
+    let setup = Setup { shutdown_grace: Some(Duration::from_millis(100)), ..Setup::default() };
     setup.url(proxy.url()).recovery(Recovery::default().stale_timeout(Duration::from_secs(1)))
 }
 
 impl<'a> Storm<'a> {
-    pub async fn gather(fleet: &'a Fleet, cluster: &'a Cluster) -> Self {
+    pub async fn gather(fleet: &'a Fleet, primary: Primary) -> Self {
         let mut slots = Vec::new();
         for number in 1..=WORKERS {
-            let proxy = Proxy::start(cluster).await;
+            let proxy = Proxy::start(&primary.cluster).await;
             slots.push(Slot { worker: fleet.worker(&format!("p{number}"), setup(&proxy)).await, proxy, fault: None });
         }
         let (tally, thaws) = Default::default();
-        Self { fleet, cluster, slots, processes: WORKERS, clock: Instant::now(), tally, thaws }
+        Self { fleet, primary, standby: None, slots, processes: WORKERS, clock: Instant::now(), tally, thaws }
     }
 
     pub fn worker(&self, slot: usize) -> &Worker {
@@ -116,16 +128,31 @@ impl<'a> Storm<'a> {
 
     /// Waits until every fault has ended.
     pub async fn calm(&mut self) {
+        self.clock = Instant::now();
+        self.pass(Duration::ZERO).await;
         while self.slots.iter().any(|slot| slot.fault.is_some()) {
             self.pass(Duration::from_millis(20)).await;
+        }
+    }
+
+    /// Prepares for `fault`, which comes after the next starts.
+    pub async fn brace(&mut self, fault: &Fault) {
+        if PROMOTIONS.0.contains(&fault.kind) {
+            self.standby = Some(self.primary.standby(fault.kind == Kind::PromoteAsynchronous).await);
+            self.clock = Instant::now();
         }
     }
 
     /// Hits the chosen worker or, if that one ails already, the next that does not.
     pub async fn strike(&mut self, &Fault { kind, worker, lasts }: &Fault) {
         *self.tally.entry(kind).or_default() += 1;
-        if kind == Kind::CrashPostgres {
-            self.cluster.crash_restart().await;
+        if let Some(standby) = self.standby.take() {
+            let (lags, proxies) = (kind == Kind::PromoteAsynchronous, self.slots.iter().map(|slot| &slot.proxy));
+            self.primary.fail_over(standby, lags, &self.fleet.site.schema, proxies).await;
+        } else if kind == Kind::CrashPostgres {
+            self.primary.cluster.crash_restart().await;
+        }
+        if kind >= Kind::CrashPostgres {
             self.clock = Instant::now();
             return;
         }
@@ -150,7 +177,7 @@ impl<'a> Storm<'a> {
                 slot.proxy.drop_connections();
             }
             Kind::Partition => slot.proxy.black_hole(true),
-            Kind::CrashPostgres => unreachable!(),
+            _ => unreachable!("it befalls no one worker"),
         }
         let lasting = matches!(kind, Kind::Freeze | Kind::CutOff | Kind::Partition);
         slot.fault = Some((kind, Instant::now() + if lasting { lasts } else { Duration::ZERO }));
@@ -160,12 +187,18 @@ impl<'a> Storm<'a> {
         let Slot { worker, proxy, fault } = &mut self.slots[slot];
         let exit = worker.exit_status();
         match *fault {
-            Some((Kind::Kill | Kind::Terminate, _)) if exit.is_some() => {
+            _ if exit.is_some() => {
+                let is_poisoned =
+                    |all: &[Effect]| all.iter().rev().any(|it| it.what == "poison" && it.by == worker.name);
+                let had_cause =
+                    matches!(fault, Some((Kind::Kill | Kind::Terminate, _))) || self.fleet.read(is_poisoned);
+                assert!(had_cause, "{} has exited by itself: {exit:?}", worker.name);
                 assert!(!worker.output().contains("panicked"), "{} panicked", worker.name);
+                proxy.refuse(false);
+                proxy.black_hole(false);
                 self.processes += 1;
                 *worker = self.fleet.spawn(&format!("p{}", self.processes), setup(proxy));
             }
-            _ if exit.is_some() => panic!("{} has exited by itself: {exit:?}", worker.name),
             None | Some((Kind::Kill | Kind::Terminate, _)) => return,
             Some((_, until)) if Instant::now() < until => return,
             Some((Kind::Freeze, _)) => {

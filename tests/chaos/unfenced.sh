@@ -12,7 +12,7 @@ cd "$copy"
 # A fence compares the epoch and the owner, in either order.
 epoch=' and [a-z.]*epoch = [a-z_.$0-9]*'
 owner=' and coalesce([a-z.]*owner, 0) = [a-z_.$0-9]*'
-for file in entries.rs endings.rs starts.rs migrations/0001_functions.sql; do
+for file in entries.rs endings.rs starts.rs runs.rs migrations/0001_functions.sql; do
     file=durable/src/store/$file
     sed -e "s/$epoch$owner//" -e "s/$owner$epoch//" "$file" >unfenced
     if cmp -s "$file" unfenced; then

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use support::worker::{Effect, Fleet};
 use tokio_postgres::Client;
 
+use crate::primary::Lost;
 use crate::workload::{ACCOUNTS, Job};
 
 #[derive(Default)]
@@ -15,6 +16,7 @@ pub struct Verdict {
     violations: BTreeMap<&'static str, Vec<String>>,
     runs: i64,
     pub recoveries: i64,
+    retries: i64,
     checkpoints: usize,
     executions: usize,
     transfers: usize,
@@ -28,13 +30,22 @@ pub fn acknowledged(fleet: &Fleet) -> HashSet<String> {
     fleet.read(|all| all.iter().filter(|effect| effect.what == "started").map(|effect| effect.run.clone()).collect())
 }
 
-pub async fn judge(fleet: &Fleet, jobs: &[Job], thaws: &[(String, SystemTime)]) -> Verdict {
+pub async fn judge(fleet: &Fleet, jobs: &[Job], thaws: &[(String, SystemTime)], lost: &Lost) -> Verdict {
     let sql = fleet.site.sql().await;
-    let totals = sql.query_one("select count(*), sum(recoveries) from runs", &[]).await.unwrap();
-    let mut verdict = Verdict { runs: totals.get(0), recoveries: totals.get(1), ..Verdict::default() };
+    let totals = sql
+        .query_one(
+            "select count(*), sum(recoveries), (select count(*) from incidents where status = 'CANCELLED') from runs",
+            &[],
+        )
+        .await
+        .unwrap();
+    let mut verdict =
+        Verdict { runs: totals.get(0), recoveries: totals.get(1), retries: totals.get(2), ..Verdict::default() };
     let checkpoints = verdict.checkpoints(&sql).await;
     let results = verdict.results(&sql, jobs, &checkpoints).await;
-    fleet.read(|effects| verdict.effects(effects, &checkpoints, &results, thaws));
+    let may_fail = jobs.iter().filter(|job| job.is_poison() || job.cancelled_after.is_some());
+    let may_fail: HashSet<&str> = may_fail.map(|job| &*job.id).collect();
+    fleet.read(|effects| verdict.effects(effects, &checkpoints, &results, thaws, (lost, &may_fail)));
     verdict.bank(&sql, jobs, &checkpoints).await;
     for row in sql
         .query("select format('%s wrote %s of %s, %s', writer, what, run, holder) from stale_writes", &[])
@@ -83,7 +94,13 @@ impl Verdict {
         let ends: HashMap<String, String> =
             sql.query(ends, &[]).await.unwrap().iter().map(|row| (row.get(0), row.get(1))).collect();
         let mut results = HashMap::new();
-        for Job { id, steps, .. } in jobs {
+        for job @ Job { id, steps, .. } in jobs {
+            if job.is_poison() {
+                if !ends.get(id).is_some_and(|end| end.starts_with("MAX_RECOVERY_ATTEMPTS_EXCEEDED")) {
+                    self.note("a poison run was not given up", format!("{id}: {:?}", ends.get(id)));
+                }
+                continue;
+            }
             let outputs: Vec<_> = steps.iter().map(|step| checkpoints.get(step).map(|(output, _)| output)).collect();
             let right = serde_json::to_string(&outputs).unwrap();
             if ends.get(id) != Some(&right) {
@@ -103,6 +120,7 @@ impl Verdict {
         checkpoints: &Checkpoints,
         results: &HashMap<String, String>,
         thaws: &[(String, SystemTime)],
+        (lost, may_fail): (&Lost, &HashSet<&str>),
     ) {
         // A freeze can fall between the check of the lease and the body of a step. A worker has one thread, so the run
         // that this happens to is the first to log anything after the thaw, and no other run can come between.
@@ -129,13 +147,20 @@ impl Verdict {
                     false => {}
                 }
             } else if let Some(step) = what.strip_suffix(" seen").and_then(label) {
-                if checkpoint(step).is_none_or(|(output, _)| output != value) {
+                if checkpoint(step).is_none_or(|(output, _)| output != value) && !lost.outputs.contains(value) {
                     self.note("a workflow saw an output that was not committed", format!("{effect:?}"));
                 }
             } else if what == "result" && results.get(run) != Some(value) {
-                self.note("a caller got a wrong result", format!("{effect:?}"));
+                if !lost.results.contains(&(run.clone(), value.clone())) {
+                    self.note("a caller got a wrong result", format!("{effect:?}"));
+                }
             } else if matches!(&**what, "failed" | "refused") && !value.contains("shut down") {
-                self.note("a caller got an error", format!("{effect:?}"));
+                let was_stopped =
+                    ["cancelled on request", "max_recovery_attempts"].iter().any(|why| value.contains(why));
+                let was_lost = lost.starts.contains(run) && value.contains("there is no workflow");
+                if !(was_lost || was_stopped && may_fail.contains(&**run)) {
+                    self.note("a caller got an error", format!("{effect:?}"));
+                }
             }
         }
         for (output, _) in checkpoints.values().filter(|(output, _)| !executed.contains(output)) {
@@ -169,8 +194,11 @@ impl Verdict {
 
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { violations, runs, recoveries, checkpoints, executions, transfers, caught_mid_poll } = self;
-        writeln!(f, "{runs} runs with their children, {recoveries} recoveries, {transfers} transfers")?;
+        let Self { violations, runs, recoveries, retries, checkpoints, executions, transfers, caught_mid_poll } = self;
+        writeln!(
+            f,
+            "{runs} runs with their children, {recoveries} recoveries, {retries} cancelled and retried, {transfers} transfers"
+        )?;
         writeln!(
             f,
             "{executions} executions of {checkpoints} steps; {caught_mid_poll} begun late by a thawed process"

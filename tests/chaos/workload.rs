@@ -1,6 +1,8 @@
 //! The workflows to start, and what each must return.
 
-use durable::Durable;
+use std::time::Duration;
+
+use durable::{Call, Durable};
 use fastrand::Rng;
 use serde_json::{Value, json};
 use support::worker::{Fleet, Order};
@@ -9,6 +11,7 @@ use crate::faults::WORKERS;
 
 pub const ACCOUNTS: i32 = 50;
 
+#[derive(Clone)]
 pub struct Job {
     pub id: String,
     /// The process that is asked to start it.
@@ -20,10 +23,23 @@ pub struct Job {
     pub steps: Vec<(String, char)>,
     /// From, to and cents.
     pub transfer: Option<(i32, i32, i32)>,
+    /// It is cancelled so long after its start, and later retried.
+    pub cancelled_after: Option<Duration>,
 }
 
-pub fn plan(random: &mut Rng, workflows: usize) -> Vec<Job> {
-    (0..workflows).map(|number| Job::draw(random, format!("w{number}"))).collect()
+/// Among the `workflows`, one for every eight `faults` blocks its thread or kills its process.
+pub fn plan(random: &mut Rng, workflows: usize, faults: usize) -> Vec<Job> {
+    let mut jobs: Vec<Job> = (0..workflows).map(|number| Job::draw(random, format!("w{number}"))).collect();
+    for number in 0..faults.div_ceil(8) {
+        let place = random.usize(..workflows);
+        let Job { id, worker, .. } = jobs[place].clone();
+        let (workflow, input, steps) = match number % 3 {
+            0 => ("poison", json!({"after": 100}), Vec::new()),
+            _ => ("blocker", json!({"millis": 2200}), vec![(id.clone(), 'h'), (id.clone(), 'a')]),
+        };
+        jobs[place] = Job { id, worker, workflow, input, queue: None, steps, transfer: None, cancelled_after: None };
+    }
+    jobs
 }
 
 pub async fn open_bank(fleet: &Fleet) {
@@ -62,16 +78,34 @@ impl Job {
                 ("transfer", json!({"from": from, "to": to, "cents": cents, "millis": millis}), of("", "ta"))
             }
         };
-        Self { id, worker: random.usize(0..WORKERS), workflow, input, queue, steps, transfer }
+        let cancelled_after = (random.u8(0..12) == 0).then(|| Duration::from_millis(random.u64(0..500)));
+        Self { id, worker: random.usize(0..WORKERS), workflow, input, queue, steps, transfer, cancelled_after }
+    }
+
+    pub fn is_poison(&self) -> bool {
+        self.workflow == "poison"
+    }
+
+    /// The call that starts it.
+    pub fn call(&self, client: &Durable) -> Call<Value> {
+        self.queue
+            .into_iter()
+            .fold(client.call(self.workflow, &self.input).id(&self.id), |call, queue| call.queue(queue))
+    }
+
+    /// Cancels it and retries it, if it is that sort. An outage may swallow either.
+    pub async fn meddle(self, client: Durable) {
+        let Some(wait) = self.cancelled_after else { return };
+        tokio::time::sleep(wait).await;
+        if client.cancel(&self.id).await.is_ok() {
+            // Sooner, its former owner could still be about to start a step.
+            tokio::time::sleep(Duration::from_millis(1500)).await;
+            let _ = client.retry(&self.id).await;
+        }
     }
 
     pub fn order(&self) -> Order {
         let (id, workflow, input) = (self.id.clone(), self.workflow.to_owned(), self.input.clone());
         Order::Run { id, workflow, input, queue: self.queue.map(str::to_owned) }
-    }
-
-    pub async fn start(&self, client: &Durable) {
-        let call = client.call(self.workflow, &self.input).id(&self.id);
-        self.queue.into_iter().fold(call, |call, queue| call.queue(queue)).start().await.unwrap();
     }
 }

@@ -29,12 +29,6 @@ pub async fn all_succeed(fleet: &Fleet, runs: i64) {
     all_become(fleet, "SUCCESS", runs).await;
 }
 
-/// Where the system tells.
-fn peak_memory(worker: &Worker) -> Option<String> {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", worker.pid())).ok()?;
-    Some(status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim().to_owned())
-}
-
 /// `BACKLOG=100000` gives each executor the default of 10,000 seats.
 #[tokio::test]
 async fn a_backlog_is_shared_and_only_comes_into_memory_as_there_is_room() {
@@ -60,6 +54,6 @@ async fn a_backlog_is_shared_and_only_comes_into_memory_as_there_is_room() {
     assert_eq!(fleet.site.count("select count(*) from runs where recoveries <> 1").await, 0);
     println!("and had finished after {:.1?}", began.elapsed());
     for worker in &workers {
-        println!("{} ran {}, with a peak memory of {:?}", worker.name, share(worker), peak_memory(worker));
+        println!("{} ran {}, with a peak memory of {:?}", worker.name, share(worker), worker.peak_memory());
     }
 }

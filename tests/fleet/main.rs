@@ -1,8 +1,11 @@
 //! Executors as real processes: killed, frozen, cut off and shut down.
 
 mod backlog;
+mod hoards;
+mod leases;
 mod limits;
 mod outages;
+mod poison;
 mod policy;
 mod recovery;
 mod shutdown;

@@ -129,11 +129,16 @@ impl Options {
             run(openssl).await;
         }
         // Not SCRAM by default: an unoptimized client takes long over its hashing.
-        fs::write(data.join("pg_hba.conf"), self.hba.as_deref().unwrap_or("host all all 127.0.0.1/32 password"))
-            .unwrap();
+        let hba = self.hba.as_deref().unwrap_or("host all,replication all 127.0.0.1/32 password");
+        fs::write(data.join("pg_hba.conf"), hba).unwrap();
         let base = "listen_addresses = '127.0.0.1'\nunix_socket_directories = ''\nmax_connections = 200\n";
         fs::write(data.join("postgresql.auto.conf"), format!("{base}{}", self.settings.concat())).unwrap();
+        Cluster::launch(dir, bin).await
+    }
+}
 
+impl Cluster {
+    pub(crate) async fn launch(dir: TempDir, bin: PathBuf) -> Self {
         let mut cluster = Cluster { server: Mutex::new(None), dir, bin, port: 0, url: String::new() };
         let mut log = String::new();
         // Another test may take the port between our look and the server's bind.
@@ -156,7 +161,7 @@ impl Options {
 pub struct Cluster {
     server: Mutex<Option<Daemon>>,
     dir: TempDir,
-    bin: PathBuf,
+    pub(crate) bin: PathBuf,
     port: u16,
     url: String,
 }
@@ -203,6 +208,11 @@ impl Cluster {
         if server.is_none() {
             *server = Some(self.spawn().await.unwrap_or_else(|log| panic!("Postgres did not start again:\n{log}")));
         }
+    }
+
+    /// Starts a stopped cluster where its former clients do not find it.
+    pub async fn on_another_port(self) -> Self {
+        Self::launch(self.dir, self.bin).await
     }
 
     /// [`stop`](Self::stop), then [`start_again`](Self::start_again).

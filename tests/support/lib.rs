@@ -6,11 +6,14 @@ mod daemon;
 #[cfg(doctest)]
 mod manual;
 pub mod proxy;
+pub mod standby;
 pub mod worker;
 
 pub use cluster::database_url;
+mod logs;
 mod probe;
 mod site;
 
+pub use logs::Logs;
 pub use probe::{Probe, act};
 pub use site::{Doomed, PATIENCE, Site, probe, reaches, soon, until};

@@ -31,6 +31,7 @@ struct Shared {
     cuts_wanted: Mutex<Vec<Vec<u8>>>,
     cuts_made: watch::Sender<usize>,
     accepted: watch::Sender<u64>,
+    upstream: watch::Sender<u16>,
 }
 
 /// Stands between clients and a [`Cluster`]. Dropping it closes every connection.
@@ -47,7 +48,8 @@ impl Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let port = listener.local_addr().unwrap().port();
         let shared = Arc::new(Shared::default());
-        let task = tokio::spawn(accept(listener, cluster.port(), shared.clone()));
+        shared.upstream.send_replace(cluster.port());
+        let task = tokio::spawn(accept(listener, shared.clone()));
         Self { shared, task, port, url: url_at(port) }
     }
 
@@ -59,6 +61,11 @@ impl Proxy {
     /// The port on 127.0.0.1.
     pub fn port(&self) -> u16 {
         self.port
+    }
+
+    /// Leads new connections to `cluster`, as a name or an address does after a failover.
+    pub fn lead_to(&self, cluster: &Cluster) {
+        self.shared.upstream.send_replace(cluster.port());
     }
 
     /// Closes every open connection, on both sides.
@@ -112,7 +119,7 @@ impl Drop for Proxy {
     }
 }
 
-async fn accept(listener: TcpListener, upstream: u16, shared: Arc<Shared>) {
+async fn accept(listener: TcpListener, shared: Arc<Shared>) {
     let mut links = JoinSet::new();
     loop {
         let (client, _) = listener.accept().await.unwrap();
@@ -123,7 +130,7 @@ async fn accept(listener: TcpListener, upstream: u16, shared: Arc<Shared>) {
         }
         let number = *shared.accepted.borrow();
         shared.accepted.send_replace(number + 1);
-        let shared = shared.clone();
+        let (shared, upstream) = (shared.clone(), *shared.upstream.borrow());
         links.spawn(async move {
             let mut faults = shared.faults.subscribe();
             let link = Link { shared: &shared, number, state: Mutex::default() };

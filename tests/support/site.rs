@@ -57,9 +57,9 @@ impl Site {
     pub async fn skip(&self, ahead: Duration) {
         let clock = format!(
             "create or replace function \"{}\".now() returns timestamptz language sql stable
-             return statement_timestamp() + interval '{} milliseconds'",
+             return statement_timestamp() + make_interval(secs => {})",
             self.schema,
-            ahead.as_millis()
+            ahead.as_secs_f64()
         );
         self.sql().await.batch_execute(&clock).await.expect("the clock is replaced");
     }

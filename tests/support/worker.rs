@@ -251,6 +251,12 @@ impl Worker {
         self.child.wait().unwrap()
     }
 
+    /// The most memory that it has had, where the system tells.
+    pub fn peak_memory(&self) -> Option<String> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).ok()?;
+        Some(status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim().to_owned())
+    }
+
     /// What the engine has logged.
     pub fn output(&self) -> String {
         std::fs::read_to_string(&self.output).unwrap_or_default()

@@ -161,6 +161,52 @@ async fn plenty() -> Result<Vec<String>> {
     Ok(vec![occupy().await])
 }
 
+#[step]
+async fn kill_the_process(after: u64) {
+    world().effect("poison", "");
+    tokio::time::sleep(Duration::from_millis(after)).await;
+    nix::sys::signal::raise(nix::sys::signal::Signal::SIGKILL).expect("a signal");
+}
+
+#[workflow(max_recovery_attempts = 3)]
+async fn poison(after: u64) -> Result<Vec<String>> {
+    kill_the_process(after).await;
+    Ok(Vec::new())
+}
+
+/// It would not survive being blamed for what [`poison`] does.
+#[workflow(max_recovery_attempts = 3)]
+async fn neighbour(labels: String, millis: u64) -> Result<Vec<String>> {
+    Ok(steps(&labels, millis).await)
+}
+
+#[step]
+async fn hog(millis: u64) -> String {
+    let output = act("h", 0).await;
+    std::thread::sleep(Duration::from_millis(millis));
+    output
+}
+
+#[workflow]
+async fn blocker(millis: u64) -> Result<Vec<String>> {
+    Ok([vec![seen("h", hog(millis).await)], steps("a", 0).await].concat())
+}
+
+#[step]
+async fn bulk(bytes: usize) -> String {
+    "x".repeat(bytes)
+}
+
+/// Records eight results of an eighth of `bytes` each, and waits for an event.
+#[workflow]
+async fn hoarder(bytes: usize) -> Result<Vec<String>> {
+    for _ in 0..8 {
+        assert_eq!(bulk(bytes / 8).await.len(), bytes / 8);
+    }
+    durable::wait_for_event::<()>("dawn", "all", None).await;
+    Ok(steps("a", 0).await)
+}
+
 pub struct Mailer {
     pub region: String,
 }

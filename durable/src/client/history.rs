@@ -159,7 +159,9 @@ impl Durable {
 }
 
 impl History {
-    pub(super) fn new(Dossier { summary, input, output, journal, children, incidents, warnings, messages }: Dossier) -> Self {
+    pub(super) fn new(
+        Dossier { summary, input, output, journal, children, incidents, warnings, messages }: Dossier,
+    ) -> Self {
         let received: HashSet<i64> = journal.current.iter().filter_map(|entry| entry.outcome.message()).collect();
         let markers = journal.current.iter().filter(|entry| entry.kind == OperationKind::Patch);
         let patches = markers.map(|entry| entry.name.to_string()).collect();

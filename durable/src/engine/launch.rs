@@ -6,7 +6,10 @@ use std::time::Instant;
 use super::memory::Memory;
 use super::residents::Residents;
 use super::turns::Turns;
-use super::{Builder, Core, Durable, connections, dispatch, hints, lease, recovery, retention, schedules, telemetry, timers, watch};
+use super::{
+    Builder, Core, Durable, connections, dispatch, hints, lease, recovery, retention, schedules, telemetry, timers,
+    watch,
+};
 use crate::error::{EngineError, ErrorKind, panic};
 use crate::model::Queue;
 use crate::registry;

@@ -53,7 +53,11 @@ impl Memory {
     }
 
     pub async fn take(&self, bytes: usize) -> Allowance {
-        if bytes <= self.most_for_each_of(1) { self.take_for_a_batch(bytes).await } else { take(&self.large, bytes).await }
+        if bytes <= self.most_for_each_of(1) {
+            self.take_for_a_batch(bytes).await
+        } else {
+            take(&self.large, bytes).await
+        }
     }
 
     pub async fn take_for_a_batch(&self, bytes: usize) -> Allowance {

@@ -91,7 +91,8 @@ impl Round {
     async fn open(core: &Core, strikes: i32, cohort: Cohort) -> StoreResult<Self> {
         let message = "it was in memory at two deaths of executors in a row without getting further, so it is a suspect, \
                        and is recovered in its turn with ever fewer others";
-        let mut ids = orphans::warn_suspects(&core.db, strikes, &Notice::new(WarningKind::Suspect, "", message)).await?;
+        let mut ids =
+            orphans::warn_suspects(&core.db, strikes, &Notice::new(WarningKind::Suspect, "", message)).await?;
         ids.truncate(10);
         let (deaths, runs) = (strikes + 1, cohort.runs);
         tracing::warn!(runs, deaths, new = ?ids, "some runs are suspected of killing executors, and are recovered in turns");

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -16,6 +17,7 @@ pub(super) struct Seat {
     _room: OwnedSemaphorePermit,
     arrival: Option<Arrival>,
     queue: Option<(String, ByQueue)>,
+    pub taken_at: Instant,
 }
 
 type ByQueue = Arc<Mutex<HashMap<String, u32>>>;
@@ -58,7 +60,12 @@ impl Residents {
     }
 
     pub fn seat(&self) -> Option<Seat> {
-        Some(Seat { _room: self.seats.clone().try_acquire_owned().ok()?, arrival: Some(self.arrival()), queue: None })
+        Some(Seat {
+            _room: self.seats.clone().try_acquire_owned().ok()?,
+            arrival: Some(self.arrival()),
+            queue: None,
+            taken_at: Instant::now(),
+        })
     }
 
     /// Counts `seat` among those of `queue`, from before its run has been loaded.

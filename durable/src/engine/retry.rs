@@ -132,8 +132,7 @@ impl Rewind {
     /// Begins another round of the run that this executor holds, and puts it back into line.
     pub(super) async fn next_round(self, core: &Core, fence: Fence, id: &str) -> Result<(), EngineError> {
         let transaction = control::begin(&core.db, Some(fence), id).await?;
-        let mut run =
-            control::lock(&transaction, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
+        let mut run = control::lock(&transaction, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
         let graph = Graph::new(run.journal.current.clone());
         run.retry.get_or_insert_default().forget_numbered_decisions();
         self.apply(&transaction, &mut run, &graph, Some(Under::Version(&core.settings.labels.app_version))).await?;

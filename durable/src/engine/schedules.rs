@@ -129,7 +129,9 @@ impl Scheduler {
         let on_time = (survey.now - GRACE).max(self.launched - LOOK).min(survey.now - LOOK);
         let mut advances = Vec::new();
         for (read, due) in survey.due {
-            if let Some(run) = read.busy_with.filter(|_| due.as_ref().is_ok_and(|due| due.timing.overlap != Overlap::Allow)) {
+            if let Some(run) =
+                read.busy_with.filter(|_| due.as_ref().is_ok_and(|due| due.timing.overlap != Overlap::Allow))
+            {
                 let message = format!(
                     "the schedule {:?} starts no run until this one has ended, so its ticks are skipped or wait",
                     read.name

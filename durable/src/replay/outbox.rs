@@ -53,7 +53,8 @@ impl Write {
     /// Leaves out the new outcomes that tell of other rows in the engine's tables. Their operations get no result.
     pub fn leave_out_the_database(&mut self) {
         let all = std::mem::take(&mut self.ops).into_iter().zip(std::mem::take(&mut self.entries));
-        let (left_out, kept): (Vec<_>, Vec<_>) = all.partition(|(op, entry)| op.is_some() && entry.kind.uses_the_database());
+        let (left_out, kept): (Vec<_>, Vec<_>) =
+            all.partition(|(op, entry)| op.is_some() && entry.kind.uses_the_database());
         (self.ops, self.entries) = kept.into_iter().unzip();
         self.ops.extend(left_out.into_iter().map(|(op, _)| op));
     }

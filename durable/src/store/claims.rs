@@ -115,14 +115,18 @@ pub(crate) async fn news(
     for row in results.pop().unwrap_or_default() {
         let number: i64 = row.try_get(1)?;
         match row.try_get::<_, i32>(0)? {
-            0 => news.horizon = Horizon { from: number, running: row.try_get(5)?, server: Some(Server(row.try_get(6)?)) },
+            0 => {
+                news.horizon = Horizon { from: number, running: row.try_get(5)?, server: Some(Server(row.try_get(6)?)) }
+            }
             1 => news.lanes.push((row.try_get(2)?, RunKey(number))),
             _ => news.holders.push(Holder {
                 key: RunKey(number),
                 workflow: row.try_get(2)?,
                 queue: row.try_get(3)?,
                 tenant: row.try_get(4)?,
-                idleness: row.try_get::<_, Option<bool>>(7)?.map(|stuck| if stuck { Idleness::Stuck } else { Idleness::Waits }),
+                idleness: row
+                    .try_get::<_, Option<bool>>(7)?
+                    .map(|stuck| if stuck { Idleness::Stuck } else { Idleness::Waits }),
             }),
         }
     }

@@ -89,7 +89,8 @@ impl Db {
 
     pub(super) async fn checkout(&self) -> StoreResult<Checkout> {
         let none_free = || StoreError::Connect(format!("no connection was to be had in {PATIENCE:?}"));
-        let checkout = tokio::time::timeout(PATIENCE, self.connections.any()).await.unwrap_or_else(|_| Err(none_free()));
+        let checkout =
+            tokio::time::timeout(PATIENCE, self.connections.any()).await.unwrap_or_else(|_| Err(none_free()));
         checkout.inspect_err(|error| self.note(error))
     }
 
@@ -148,7 +149,13 @@ impl Db {
         }
     }
 
-    async fn send(&self, client: &Client, before: &str, queries: &[Query<'_>], after: &str) -> StoreResult<Vec<Vec<Row>>> {
+    async fn send(
+        &self,
+        client: &Client,
+        before: &str,
+        queries: &[Query<'_>],
+        after: &str,
+    ) -> StoreResult<Vec<Vec<Row>>> {
         let statements = try_join_all(queries.iter().map(|query| query.run_on(client, &self.schema)));
         self.patiently(PATIENCE, between(client, before, statements, after)).await
     }

@@ -164,7 +164,9 @@ pub(crate) async fn persist<T, F: Future<Output = StoreResult<T>>>(
     let mut backoff = Backoff::default();
     loop {
         match attempt().await {
-            Err(error) if error.is_about_the_data() || error.is_fenced() || error.is_another_server() => return Err(error),
+            Err(error) if error.is_about_the_data() || error.is_fenced() || error.is_another_server() => {
+                return Err(error);
+            }
             // Whole fleets of runs wait here in an outage; the lease and the writer report it.
             Err(error) if error.is_disconnect() => backoff.pause().await,
             Err(error) => backoff.after(doing, &error).await,

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 use super::query::scalar;
 use super::starts::Labels;
 use super::{Db, Line, Query, StoreError, StoreResult};
-use crate::model::Incarnation;
 use crate::model::time::{from_micros, micros};
+use crate::model::{Incarnation, Server};
 
 /// Shared, so that a backend left over from a lost connection cannot keep its successor from taking it.
 const LOCK: &str = "select case when $2 then pg_advisory_lock_shared('{s}.executors'::regclass::oid::integer, $1) end";
@@ -16,6 +16,8 @@ const LOCK: &str = "select case when $2 then pg_advisory_lock_shared('{s}.execut
 pub(crate) struct Registration {
     pub me: Incarnation,
     started_at: SystemTime,
+    /// Where it was last found.
+    pub server: Server,
 }
 
 /// Adds an incarnation. If the line is `direct`, it holds its lock before anyone can see the row.
@@ -27,7 +29,7 @@ pub(crate) async fn register(
     workflows: &[String],
 ) -> StoreResult<Registration> {
     const SQL: &str = "insert into {s}.executors (locked, executor_id, app_version, stale_timeout, workflows, format)
-                       values ($1, $2, $3, $4, $5, 2) returning incarnation, started_at";
+                       values ($1, $2, $3, $4, $5, 2) returning incarnation, started_at, pg_postmaster_start_time()";
     let insert = Query::new(SQL)
         .bind(direct)
         .bind(labels.executor_id.as_str())
@@ -39,7 +41,7 @@ pub(crate) async fn register(
     let row = row.ok_or_else(|| StoreError::Unreadable("no incarnation was returned".into()))?;
     let me = Incarnation(row.try_get(0)?);
     relock(line, direct, me).await?;
-    Ok(Registration { me, started_at: row.try_get(1)? })
+    Ok(Registration { me, started_at: row.try_get(1)?, server: Server(row.try_get(2)?) })
 }
 
 /// Takes the lock again, on a new connection.
@@ -47,17 +49,18 @@ pub(crate) async fn relock(line: &mut Line, direct: bool, me: Incarnation) -> St
     line.run(Query::new(LOCK).bind(me.0).bind(direct)).await.map(drop)
 }
 
-/// Returns false if the incarnation has been declared dead. `workflows` is given when it has changed.
+/// Returns `None` if the incarnation has been declared dead. `workflows` is given when it has changed.
 pub(crate) async fn renew(
     line: &mut Line,
     direct: bool,
-    Registration { me, started_at }: Registration,
+    Registration { me, started_at, .. }: Registration,
     workflows: Option<&[String]>,
-) -> StoreResult<bool> {
+) -> StoreResult<Option<Registration>> {
     const SQL: &str = "update {s}.executors set heartbeat_at = statement_timestamp(), locked = $2,
-                       workflows = coalesce($3, workflows) where incarnation = $1 and started_at = $4 returning 1";
+                       workflows = coalesce($3, workflows) where incarnation = $1 and started_at = $4
+                       returning pg_postmaster_start_time()";
     let renew = Query::new(SQL).bind(me.0).bind(direct).bind(workflows.map(<[_]>::to_vec)).bind(started_at);
-    Ok(!line.run(renew).await?.is_empty())
+    Ok(scalar(&line.run(renew).await?)?.map(|server| Registration { me, started_at, server: Server(server) }))
 }
 
 /// An incarnation that has let go of its lock, or whose heartbeat is stale or in the future.
@@ -75,7 +78,7 @@ pub(crate) struct Survey {
     pub now: SystemTime,
     /// The server has only just started, so live executors may still be on their way back.
     pub just_started: bool,
-    /// The asker has not been declared dead, and this very session holds its lock if it has one.
+    /// The asker has not been declared dead, the server is the same, and this very session holds its lock if it has one.
     pub whole: bool,
     /// A dead incarnation has left a transaction open.
     pub abandoned: bool,
@@ -129,13 +132,16 @@ macro_rules! with_locks {
     };
 }
 
-pub(crate) async fn survey(line: &mut Line, Registration { me, started_at }: Registration) -> StoreResult<Survey> {
+pub(crate) async fn survey(
+    line: &mut Line,
+    Registration { me, started_at, server }: Registration,
+) -> StoreResult<Survey> {
     const SQL: &str = concat!(
         with_locks!(),
         ", sessions as (select objid, pid from locks where classid = '{s}.executors'::regclass)
         select {s}.now(), pg_postmaster_start_time() > statement_timestamp() - interval '3 seconds',
                e.incarnation, e.heartbeat_at,
-               exists (select from {s}.executors where incarnation = $1 and started_at = $2
+               exists (select from {s}.executors where incarnation = $1 and started_at = $2 and pg_postmaster_start_time() = $3
                        and (not locked or (incarnation::oid, pg_backend_pid()) in (select * from sessions))),
                exists (select from abandoned), e.locked and e.incarnation::oid not in (select objid from sessions),
                e.heartbeat_at > statement_timestamp() + interval '1 second', e.stale_timeout
@@ -145,7 +151,7 @@ pub(crate) async fn survey(line: &mut Line, Registration { me, started_at }: Reg
               or e.heartbeat_at > statement_timestamp() + interval '1 second'
               or e.locked and e.incarnation::oid not in (select objid from sessions))"
     );
-    let rows = line.run(Query::new(SQL).bind(me.0).bind(started_at)).await?;
+    let rows = line.run(Query::new(SQL).bind(me.0).bind(started_at).bind(server.0)).await?;
     let first = rows.first().ok_or_else(|| StoreError::Unreadable("the survey is empty".into()))?;
     let mut survey = Survey {
         now: first.try_get(0)?,

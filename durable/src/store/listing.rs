@@ -132,7 +132,8 @@ pub(super) const MESSAGES: &str =
 pub(super) fn with_payloads(run: RunKey) -> Query<'static> {
     let columns = summary_columns!();
     let payloads = "r.input_codec, r.input, r.output_codec, r.output";
-    Query::new(format!("select {columns}, {STRANDED} as stranded, {payloads} from {{s}}.runs r where r.key = $1")).bind(run.0)
+    Query::new(format!("select {columns}, {STRANDED} as stranded, {payloads} from {{s}}.runs r where r.key = $1"))
+        .bind(run.0)
 }
 
 pub(crate) async fn dossier(db: &Db, key: RunKey) -> StoreResult<Option<Dossier>> {
@@ -144,7 +145,8 @@ pub(crate) async fn dossier(db: &Db, key: RunKey) -> StoreResult<Option<Dossier>
         journals::of_run(key),
         Query::new(format!("{MESSAGES} order by seq")).bind(key.0),
     ];
-    let Ok([run, children, incidents, warned, journal, messages]) = <[_; 6]>::try_from(db.snapshot(&queries).await?) else {
+    let Ok([run, children, incidents, warned, journal, messages]) = <[_; 6]>::try_from(db.snapshot(&queries).await?)
+    else {
         return Ok(None);
     };
     let Some(mut dossier) = Dossier::new(&run, &children, &incidents, &warned)? else { return Ok(None) };

@@ -110,7 +110,10 @@ pub(crate) async fn survey(line: &mut Line, app_version: &str, workflows: &[Stri
 pub(crate) enum Wanted<'a> {
     Unsuspected,
     /// So many of those with so many strikes, to be on trial together.
-    Suspects { strikes: i32, runs: usize },
+    Suspects {
+        strikes: i32,
+        runs: usize,
+    },
     /// All of the executors with these ids.
     Of(&'a [String]),
 }
@@ -179,7 +182,8 @@ pub(crate) async fn recover(
 
 /// Adds `notice` to the histories of the suspects with so many `strikes`. Returns the ids of those that lacked it.
 pub(crate) async fn warn_suspects(db: &Db, strikes: i32, notice: &Notice) -> StoreResult<Vec<String>> {
-    const SUSPECTS: &str = concat!("select o.key from ", orphans!(), " where o.strikes = $4 and o.stuck_at = ", reached!());
+    const SUSPECTS: &str =
+        concat!("select o.key from ", orphans!(), " where o.strikes = $4 and o.stuck_at = ", reached!());
     let rows = db.run(warnings::adding_to(SUSPECTS, notice).bind(strikes)).await?;
     rows.iter().map(|row| Ok(row.try_get(0)?)).collect()
 }
@@ -217,7 +221,11 @@ pub(crate) async fn free_slots(line: &mut Line) -> StoreResult<usize> {
 }
 
 /// (id, workflow) of a few runs of this version and of dead incarnations that are not of these `workflows`.
-pub(crate) async fn unknown(line: &mut Line, app_version: &str, workflows: &[String]) -> StoreResult<Vec<(String, String)>> {
+pub(crate) async fn unknown(
+    line: &mut Line,
+    app_version: &str,
+    workflows: &[String],
+) -> StoreResult<Vec<(String, String)>> {
     const SQL: &str = concat!(
         "select o.id, o.workflow from ",
         orphans!(),

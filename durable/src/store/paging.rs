@@ -119,7 +119,9 @@ pub(crate) async fn index(db: &Db, run: RunKey, window: Window<'_>) -> StoreResu
     };
     let (from, size, merged, find, only_notable) = operations;
     let of_run = |sql: &'static str| Query::new(sql).bind(run.0);
-    let page = |sql: String, (offset, limit): (usize, usize)| Query::new(sql).bind(run.0).bind(number(offset)).bind(number(limit));
+    let page = |sql: String, (offset, limit): (usize, usize)| {
+        Query::new(sql).bind(run.0).bind(number(offset)).bind(number(limit))
+    };
     let children = format!(
         "{CHILDREN} and r.key = any (array(select key from {{s}}.runs r where parent_key = $1 order by {order} offset $2 limit $3))
          order by {order}"
@@ -162,7 +164,8 @@ pub(crate) async fn index(db: &Db, run: RunKey, window: Window<'_>) -> StoreResu
     };
     for row in &operations {
         if let Some(seqs) = row.try_get("seqs")? {
-            let (place, occurrence, bytes) = (count(row, "place")?, count(row, "occurrence")? as u32, count(row, "bytes")?);
+            let (place, occurrence, bytes) =
+                (count(row, "place")?, count(row, "occurrence")? as u32, count(row, "bytes")?);
             index.operations.push(Indexed { superseded: row.try_get("superseded")?, place, occurrence, seqs, bytes });
         }
     }
@@ -182,7 +185,12 @@ pub(crate) struct Cut {
 }
 
 /// The entries `seqs`, of whose payloads and details at most `most` bytes each are read.
-pub(crate) async fn entries(db: &Db, run: RunKey, seqs: Vec<i32>, most: i32) -> StoreResult<HashMap<i32, (Entry, Cut)>> {
+pub(crate) async fn entries(
+    db: &Db,
+    run: RunKey,
+    seqs: Vec<i32>,
+    most: i32,
+) -> StoreResult<HashMap<i32, (Entry, Cut)>> {
     const SQL: &str = "
         select e.seq, branch, position, kind, name, token, after, state, origin, codec,
                case when octet_length(payload) > $3 then substring(payload for $3) else payload end,
@@ -197,7 +205,12 @@ pub(crate) async fn entries(db: &Db, run: RunKey, seqs: Vec<i32>, most: i32) -> 
 }
 
 /// The messages `seqs`, without the payloads that are over `most` bytes.
-pub(crate) async fn messages(db: &Db, run: RunKey, seqs: Vec<i64>, most: i32) -> StoreResult<Vec<(i64, StoredMessage)>> {
+pub(crate) async fn messages(
+    db: &Db,
+    run: RunKey,
+    seqs: Vec<i64>,
+    most: i32,
+) -> StoreResult<Vec<(i64, StoredMessage)>> {
     let small = MESSAGES.replace("payload,", "case when octet_length(payload) <= $3 then payload end as payload,");
     let query = Query::new(format!("{small} and seq = any ($2) order by seq")).bind(run.0).bind(seqs).bind(most);
     db.run(query).await?.into_iter().map(|row| listing::message(&row)).collect()

@@ -221,7 +221,11 @@ pub(crate) async fn settled(db: &Db, runs: &[(RunKey, Arc<str>)]) -> StoreResult
         let exists = row.try_get::<_, Option<&str>>("id")?.is_some();
         Ok((row.try_get::<_, i64>(0)? as usize - 1, exists.then(|| Seen::from_row(row)).transpose()?))
     };
-    db.run(Query::new(SQL).column(runs, |(key, _)| key.0).column(runs, |(_, id)| &**id)).await?.iter().map(read).collect()
+    db.run(Query::new(SQL).column(runs, |(key, _)| key.0).column(runs, |(_, id)| &**id))
+        .await?
+        .iter()
+        .map(read)
+        .collect()
 }
 
 /// For each of `fences` in turn, the run's latest inbox number; `None` if it has changed hands or is gone.

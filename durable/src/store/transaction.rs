@@ -30,7 +30,10 @@ pub(crate) struct Begun {
 
 impl StepConnection {
     /// A connection of the pool. If that is used up, a new one as soon as `stand_in` gives the right to it.
-    pub(crate) async fn open<R: Send + Sync + 'static>(db: &Db, stand_in: impl Future<Output = R>) -> StoreResult<Self> {
+    pub(crate) async fn open<R: Send + Sync + 'static>(
+        db: &Db,
+        stand_in: impl Future<Output = R>,
+    ) -> StoreResult<Self> {
         let right = async {
             db.connections.until_used_up().await;
             stand_in.await
@@ -92,7 +95,8 @@ impl StepConnection {
     pub(crate) async fn commit(mut self, db: &Db, held: Fence, entry: &Entry) -> StoreResult<()> {
         let client = self.pooled.client();
         // The server was checked at the beginning, and the step's snapshot may not show later entries.
-        let (check, insert) = (fence(Some(Fence { basis: Basis::default(), ..held })), entries::insert(held.key, entry));
+        let (check, insert) =
+            (fence(Some(Fence { basis: Basis::default(), ..held })), entries::insert(held.key, entry));
         let limit = client.batch_execute("set local idle_in_transaction_session_timeout = 5000");
         let checkpoint = async {
             let (limited, checked, inserted) =

@@ -244,8 +244,15 @@ impl Request {
         Box::pin(async move {
             let (core, run) = self.into_run()?;
             let ticket = core.start(NewRun { awaited: true, ..run }).await?;
-            let deleted =
-                || EngineError::new(ErrorKind::NotFound, format!("there is no workflow with id {:?} any more: it has been deleted, or a failover has lost its start", ticket.id));
+            let deleted = || {
+                EngineError::new(
+                    ErrorKind::NotFound,
+                    format!(
+                        "there is no workflow with id {:?} any more: it has been deleted, or a failover has lost its start",
+                        ticket.id
+                    ),
+                )
+            };
             Ok(core.await_run(ticket.key, &ticket.id, Until::Finished).await?.ok_or_else(deleted)?.into())
         })
     }

@@ -66,10 +66,12 @@ pub(super) async fn execution(State(app): Shared, Named(id, query): Named) -> An
     if !(1..=MOST_ITEMS).contains(&limit) {
         return Err(Problem::invalid(format!("a page holds 1 to {MOST_ITEMS} operations, not {limit}")));
     }
-    let HistoryPage { history, totals, length, .. } = app.engine.history_page(&id, Window::Lists { offset, limit }).await?;
+    let HistoryPage { history, totals, length, .. } =
+        app.engine.history_page(&id, Window::Lists { offset, limit }).await?;
     let Totals { operations, superseded, children, incidents, unread, .. } = totals;
     let next = offset.saturating_add(length);
-    let next_offset = [operations, superseded, children, incidents, unread].iter().any(|&all| all > next).then_some(next);
+    let next_offset =
+        [operations, superseded, children, incidents, unread].iter().any(|&all| all > next).then_some(next);
     Ok(Json(Execution { history, reruns: app.engine.reruns(&id).await?, total_operations: operations, next_offset }))
 }
 

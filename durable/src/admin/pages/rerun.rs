@@ -9,10 +9,10 @@ use super::layout::{self, Section};
 use super::parts::{hidden, run_link};
 use super::{actions, text, timeline};
 use crate::admin::params::{Form, Params, json};
-use crate::client::page::Window;
 use crate::admin::problem::{Answer, Problem};
 use crate::admin::rerun::{Pin, RerunRequest};
 use crate::admin::{App, Shared};
+use crate::client::page::Window;
 use crate::{OperationKind, Plan, PlannedOperation, Reason};
 
 /// The most lines of each sort, reused and not, in a plan.

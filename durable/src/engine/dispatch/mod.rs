@@ -110,12 +110,14 @@ impl Dispatcher {
             }
         }
         self.refresh(Some(me)).await?;
-        let (mut peeks, locked) = (self.lanes.peeks(core.residents.free_seats().min(BATCH)), self.obstacles.passed_over());
+        let (mut peeks, locked) =
+            (self.lanes.peeks(core.residents.free_seats().min(BATCH)), self.obstacles.passed_over());
         peeks.iter_mut().filter(|peek| peek.most > 0).for_each(|peek| peek.most += locked.len());
         let found = claims::peek(&mut self.line, &peeks).await?;
         let mut seats = Vec::new();
-        let picks =
-            self.lanes.pick(&peeks, &found, &locked, BATCH, || core.residents.seat().map(|seat| seats.push(seat)).is_some());
+        let picks = self
+            .lanes
+            .pick(&peeks, &found, &locked, BATCH, || core.residents.seat().map(|seat| seats.push(seat)).is_some());
         let rows = claims::claim(&mut self.line, me, &core.settings.labels, &picks).await?;
 
         let mut runs = load::readable(&core, rows).await;

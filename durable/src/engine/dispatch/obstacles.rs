@@ -26,7 +26,9 @@ impl Obstacles {
     pub fn note_claim(&mut self, picked: impl Iterator<Item = RunKey>, claimed: &HashSet<RunKey>) {
         let now = Instant::now();
         self.locked.retain(|key, (_, last)| !claimed.contains(key) && now - *last < LOCKED * 20);
-        picked.filter(|key| !claimed.contains(key)).for_each(|key| self.locked.entry(key).or_insert((now, now)).1 = now);
+        picked
+            .filter(|key| !claimed.contains(key))
+            .for_each(|key| self.locked.entry(key).or_insert((now, now)).1 = now);
     }
 
     /// The runs that the next claim passes over.
@@ -46,7 +48,8 @@ impl Obstacles {
                 Idleness::Waits if self.reported.len() < 1000 && self.reported.insert(limit.clone()) => "waits",
                 _ => continue,
             };
-            let message = format!("it keeps its strict slot of {limit} while it {state}, and other runs wait for that slot");
+            let message =
+                format!("it keeps its strict slot of {limit} while it {state}, and other runs wait for that slot");
             complaints.push((key, Notice::new(WarningKind::HoldsWorkBack, &format!("{limit} {idleness:?}"), message)));
         }
         self.stuck.retain(|key| self.idle_since.contains_key(key));

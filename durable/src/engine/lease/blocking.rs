@@ -16,7 +16,9 @@ pub(super) async fn watch(core: &Core) {
     loop {
         tokio::time::sleep(pause.max(Duration::from_millis(50))).await;
         let before = std::mem::take(&mut seen);
-        for (run, (step, poll)) in core.residents.all().into_iter().filter_map(|run| Some((run.clone(), run.polling()?))) {
+        for (run, (step, poll)) in
+            core.residents.all().into_iter().filter_map(|run| Some((run.clone(), run.polling()?)))
+        {
             let sighting = (run.facts.fence.key, run.facts.fence.epoch, poll);
             let sightings = *seen.entry(sighting).or_insert(before.get(&sighting).map_or(1, |sightings| sightings + 1));
             if sightings == SIGHTINGS {

@@ -132,7 +132,12 @@ impl Keeper {
             if !self.locked {
                 leases::relock(&mut self.line, direct, known.me).await?;
             }
-            if !leases::renew(&mut self.line, direct, known, changed.then_some(&workflows)).await? {
+            self.registration = leases::renew(&mut self.line, direct, known, changed.then_some(&workflows)).await?;
+            if self.registration.is_some_and(|found| found.server != known.server) {
+                core.lease.held.write().until = None;
+                core.residents.ring_all();
+            }
+            if self.registration.is_none() {
                 if core.lease.is_retiring() {
                     core.residents.all().iter().for_each(|run| run.evict());
                     return std::future::pending().await;
@@ -140,7 +145,6 @@ impl Keeper {
                 tracing::warn!("this executor was declared dead and its runs taken over; it carries on as a new one");
                 *core.lease.held.write() = Held::default();
                 core.residents.all().iter().for_each(|run| run.evict());
-                self.registration = None;
             }
         }
         let registration = match self.registration {
@@ -162,9 +166,12 @@ impl Keeper {
         let core = &self.core;
         let until = Some(self.renewed + core.settings.recovery.stale_timeout);
         let certain_until = if self.direct { Some(sent + GRACE) } else { until };
-        let before =
-            std::mem::replace(&mut *core.lease.held.write(), Held { incarnation: Some(me), until, certain_until });
-        if !lasts(before.until) || !lasts(before.certain_until) {
+        let mut held = core.lease.held.write();
+        let has_lapsed = !lasts(held.until) || !lasts(held.certain_until);
+        let since = if has_lapsed { Some(Instant::now()) } else { held.since };
+        *held = Held { incarnation: Some(me), until, certain_until, since };
+        drop(held);
+        if has_lapsed {
             core.dispatch.ring();
             core.rescue.ring();
             let held_back = std::mem::take(&mut *core.lease.held_back.lock());
@@ -205,7 +212,8 @@ impl Keeper {
     async fn survey(&mut self) -> StoreResult<()> {
         let Some(registration) = self.registration else { return Ok(()) };
         let asked = Instant::now();
-        let Survey { now, just_started, whole, abandoned, suspects } = leases::survey(&mut self.line, registration).await?;
+        let Survey { now, just_started, whole, abandoned, suspects } =
+            leases::survey(&mut self.line, registration).await?;
         let answered = Instant::now();
         self.note_correction(self.core.settings.clock.correct(asked, now));
         // The line has reconnected by itself, without the lock, or this executor has been declared dead.

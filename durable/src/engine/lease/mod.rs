@@ -67,6 +67,8 @@ struct Held {
     /// A lost session lock frees the runs sooner, and a frozen process cannot notice the loss. So the lease is certain
     /// only for the grace period from when the lock was last known to be held.
     certain_until: Option<Instant>,
+    /// Since when it has been valid without a break.
+    since: Option<Instant>,
 }
 
 fn lasts(until: Option<Instant>) -> bool {
@@ -84,12 +86,17 @@ impl Lease {
         held.incarnation.filter(|_| lasts(held.until) && lasts(held.certain_until))
     }
 
-    /// Whether the run may start operations. If not, its bell is rung once that may have changed.
-    pub fn covers(&self, fence: Fence) -> bool {
-        self.valid() == Some(fence.owner) || {
+    /// Since when the run has been covered without a break. If it is not, its bell is rung once that may have changed.
+    pub fn covers(&self, fence: Fence) -> Option<Instant> {
+        let since = || {
+            let held = *self.held.read();
+            held.since
+                .filter(|_| held.incarnation == Some(fence.owner) && lasts(held.until) && lasts(held.certain_until))
+        };
+        since().or_else(|| {
             self.held_back.lock().insert(fence.key);
-            self.valid() == Some(fence.owner)
-        }
+            since()
+        })
     }
 
     /// The incarnation, if nothing says that it has died. Enough to create a run under, which then waits for `valid`.

@@ -22,7 +22,7 @@ pub(super) fn start(run: Arc<Run>, mut write: Write) -> BoxFuture<'static, Resul
         }
         match run.core().writer.append(run.fence(), std::mem::take(&mut write.entries)).await {
             Err(Refused::OtherServer(entries)) => {
-                Box::pin(run.move_to_new_server()).await?;
+                Box::pin(run.confirm()).await?;
                 write.entries = entries;
                 start(run, write).await
             }

@@ -47,12 +47,34 @@ pub(super) struct Driver {
     /// What its journal counts against until it has been replayed, or a message until it has been recorded.
     room: Option<Allowance>,
     idle_since: Option<Instant>,
+    /// When the last request was sent that has shown the run to be this executor's, and when the present write was.
+    proven_at: Instant,
+    write_sent_at: Instant,
 }
 
 impl Driver {
-    pub fn new(run: &Arc<Run>, span: Span, source: Option<RunKey>, expiry: Option<Duration>, room: Allowance) -> Self {
+    pub fn new(
+        run: &Arc<Run>,
+        span: Span,
+        source: Option<RunKey>,
+        expiry: Option<Duration>,
+        room: Allowance,
+        proven_at: Instant,
+    ) -> Self {
         let (deadline, room) = (run.facts.deadline, Some(room));
-        Self { run: run.clone(), span, source, expiry, deadline, write: None, read: None, room, idle_since: None }
+        Self {
+            run: run.clone(),
+            span,
+            source,
+            expiry,
+            deadline,
+            write: None,
+            read: None,
+            room,
+            idle_since: None,
+            proven_at,
+            write_sent_at: proven_at,
+        }
     }
 
     /// Replays `future`, and then runs it live.
@@ -80,7 +102,11 @@ impl Driver {
             if self.deadline.is_some_and(|deadline| deadline <= run.now()) {
                 return Exit::Left(Leave::DeadlinePassed);
             }
-            let open = self.set_gate();
+            let covered_since = run.core().lease.covers(run.facts.fence);
+            // While the lease had lapsed, news of a cancel or a failover may have been held up too.
+            let is_unproven = covered_since.is_some_and(|since| since > self.proven_at);
+            let open = covered_since.is_some() && !is_unproven && !self.is_winding_down();
+            run.replay.journal().set_gate(open);
             let (busy, mut restless) = match self.span.in_scope(|| poll::advance(&scope, future.as_mut())) {
                 Turn::Done(done) => return Exit::Stopped(done.into()),
                 Turn::Halted(halt) => return Exit::Stopped(Stop::Halted(halt)),
@@ -99,6 +125,13 @@ impl Driver {
             // A retry that ends in another round need not have written its copies.
             if !(busy && run.replay.journal().has_only_copies()) {
                 self.start_write();
+            }
+            if is_unproven && self.write.is_none() {
+                self.proven_at = Instant::now();
+                match Box::pin(run.confirm()).await {
+                    Ok(()) => continue,
+                    Err(_) => return Exit::Left(Leave::Lost),
+                }
             }
             let pause = match self.tend_waits(open, busy) {
                 Ok(pause) => pause,
@@ -156,14 +189,9 @@ impl Driver {
             || self.run.replay.journal().distrusts_the_database()
     }
 
-    fn set_gate(&self) -> bool {
-        let open = self.run.core().lease.covers(self.run.facts.fence) && !self.is_winding_down();
-        self.run.replay.journal().set_gate(open);
-        open
-    }
-
     fn start_write(&mut self) {
         if self.write.is_none() {
+            self.write_sent_at = Instant::now();
             #[cfg(feature = "testing")]
             if let Some(rig) = self.run.settings.rig.clone().filter(|rig| rig.is_counting()) {
                 let (run, one) = (self.run.clone(), self.run.replay.journal().take_unwritten(1, MAX_BYTES));
@@ -187,6 +215,7 @@ impl Driver {
             }
         })?;
         *self.run.confirmed.lock() = Instant::now();
+        self.proven_at = self.write_sent_at;
         written.entries.last().inspect(|entry| self.run.basis.lock().reached = entry.seq);
         let wakers = self.run.replay.journal().written(written);
         let _attending = self.run.replay.bell.attend();

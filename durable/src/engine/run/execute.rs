@@ -44,8 +44,7 @@ pub(in crate::engine) fn admit(
     mut seat: Seat,
     caller: Option<Caller>,
 ) -> Box<Admitted> {
-    let Claimed { facts, input, directives, retry, source, traceparent, first, undoable, stopping, .. } =
-        claimed;
+    let Claimed { facts, input, directives, retry, source, traceparent, first, undoable, stopping, .. } = claimed;
     let settings = core.settings.clone();
     #[cfg(feature = "testing")]
     let directives = crate::engine::rig::with_pins(&settings, directives);
@@ -70,7 +69,7 @@ pub(in crate::engine) fn admit(
         run.evict();
     }
     Box::new(Admitted {
-        driver: Driver::new(&run, span, source, expiry, room),
+        driver: Driver::new(&run, span, source, expiry, room, seat.taken_at),
         resolved,
         input: Some(input),
         first,

@@ -80,7 +80,13 @@ pub(in crate::engine) async fn park(core: &Arc<Core>, parked: Park) {
 }
 
 /// Commits the run's end, with its parent's notice and its error workflow.
-pub(in crate::engine) async fn end(core: &Arc<Core>, facts: &RunFacts, fence: Fence, def: &'static WorkflowDef, verdict: Verdict) {
+pub(in crate::engine) async fn end(
+    core: &Arc<Core>,
+    facts: &RunFacts,
+    fence: Fence,
+    def: &'static WorkflowDef,
+    verdict: Verdict,
+) {
     let asked = core.watch.ticket();
     let finished = match commit(core, facts, fence, def, verdict).await {
         Err(Refused::Rejected(error)) => {
@@ -114,7 +120,13 @@ pub(in crate::engine) async fn end(core: &Arc<Core>, facts: &RunFacts, fence: Fe
     }
 }
 
-async fn commit(core: &Core, facts: &RunFacts, fence: Fence, def: &WorkflowDef, verdict: Verdict) -> Result<Finish, Refused> {
+async fn commit(
+    core: &Core,
+    facts: &RunFacts,
+    fence: Fence,
+    def: &WorkflowDef,
+    verdict: Verdict,
+) -> Result<Finish, Refused> {
     let failure =
         verdict.failure(&facts.id, &facts.workflow).filter(|_| !facts.handling && verdict.status != Status::Cancelled);
     let handler = failure.and_then(|failure| handler(core, facts, def, *failure));

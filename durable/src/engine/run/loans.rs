@@ -99,7 +99,8 @@ impl Loan {
         drop(state);
         self.core.spawn(async move {
             if let Some(begun) = begun {
-                let ended = tokio::time::timeout(IDLE * 20, persist("end a transaction", || transaction::end(&core.db, begun)));
+                let ended =
+                    tokio::time::timeout(IDLE * 20, persist("end a transaction", || transaction::end(&core.db, begun)));
                 let _ = ended.await;
             }
             drop(turn);

@@ -10,10 +10,10 @@ pub(super) mod finish;
 pub(super) mod load;
 mod loans;
 mod mailbox;
-mod post;
 pub(crate) mod offline;
 mod parting;
 mod poll;
+mod post;
 mod scope;
 mod unwind;
 mod waits;
@@ -114,12 +114,15 @@ impl Run {
         Fence { basis: *self.basis.lock(), ..self.facts.fence }
     }
 
-    /// Goes on under a server that has restarted or failed over, if that has all of the run's journal.
+    /// Checks that the run is still this executor's, and that the server has all of its journal.
     ///
-    /// What the run has read or requested and not yet recorded may be gone even so. It then records only what its steps
-    /// in flight come to, and is loaded anew.
-    pub async fn move_to_new_server(&self) -> Result<(), Refused> {
+    /// After a restart or a failover, what the run has read or requested and not yet recorded may be gone even so. It then
+    /// records only what its steps in flight come to, and is loaded anew.
+    pub async fn confirm(&self) -> Result<(), Refused> {
         let server = self.core().writer.confirm(self.fence()).await?;
+        if self.fence().basis.server == Some(server) {
+            return Ok(());
+        }
         let has_read_mail = self.waits.lock().as_ref().is_some_and(|waits| waits.mailbox.knows_anything());
         self.replay.journal().distrust_the_database(has_read_mail);
         self.basis.lock().server = Some(server);

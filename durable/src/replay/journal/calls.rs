@@ -53,8 +53,10 @@ impl Journal {
             (standing, kept) = (Some(answer.standing), answer.kept);
             self.notices.extend(answer.notice.filter(|_| self.probe.is_none()));
             contested |= answer.is_decided && answer.halt.is_none();
-            // If the run has been past this call, it has been settled, and has left no record only by losing a race.
-            if let Some(halt) = answer.halt.filter(|_| self.recorded.values().all(|later| later.result().is_none())) {
+            // If the run has been past this call, it has been settled, and has left no record only by losing a race;
+            // unless its record has been set aside.
+            let is_settled = || self.recorded.values().any(|later| later.result().is_some());
+            if let Some(halt) = answer.halt.filter(|_| answer.was_made_here || !is_settled()) {
                 self.stop(halt);
             }
         }

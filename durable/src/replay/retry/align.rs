@@ -48,6 +48,8 @@ pub(in crate::replay) struct Answer {
     pub halt: Option<Halt>,
     /// An operator has settled it.
     pub is_decided: bool,
+    /// A set-aside call was made at this very point.
+    pub was_made_here: bool,
 }
 
 /// What the aligner keeps with an operation.
@@ -180,6 +182,7 @@ impl Aligner {
             None if question.undoing => (Verdict::New, None),
             None => self.settle(question, (&trail, bearing), Judge::new(self, question, &trail, bearing).verdict()),
         };
+        let was_made_here = self.past.by_natural.get(&place.natural).is_some_and(|&id| !self.past.calls[id].claimed);
         let known = verdict.call();
         let id = known.unwrap_or_else(|| self.add(question));
         self.past.claim(id);
@@ -217,6 +220,7 @@ impl Aligner {
                 .and_then(|entry| entry.arguments),
             notice: matches!(verdict, Verdict::NewReceiver).then(|| new_receiver(place, &call.name)),
             is_decided: question.recorded.is_none() && self.state.decision(place, &call.name).is_some(),
+            was_made_here,
             halt,
         }
     }

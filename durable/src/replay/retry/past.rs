@@ -111,7 +111,8 @@ impl Past {
         let cues = Cues::new(set_aside.iter().chain(current.iter().copied()), generation);
         let (mut order, mut last_followed) = (HashMap::<(Cue, Id), (i32, i32)>::new(), HashMap::new());
         // The notes of a run's first failed call have no trace.
-        let traced = |entry: &Entry| Some((entry.identity(), entry.outcome.detail(|d| d.trace.as_ref())?.words.clone()));
+        let traced =
+            |entry: &Entry| Some((entry.identity(), entry.outcome.detail(|d| d.trace.as_ref())?.words.clone()));
         let mut words: HashMap<i64, Words> = set_aside.iter().rev().filter_map(traced).collect();
         for entry in set_aside.into_iter().filter(|entry| entry.kind != OperationKind::Patch) {
             let trace = entry.outcome.detail(|detail| detail.trace.as_ref());

@@ -198,9 +198,8 @@ impl Writer {
 
     /// The server that there is now, if it has all that `fence` builds on.
     pub async fn confirm(&self, fence: Fence) -> Result<Server, Refused> {
-        self.db.note_disconnect();
         let server = persist("check a run's owner", || runs::confirm(&self.db, fence)).await;
-        server.map_err(Refused::Rejected)?.ok_or(Refused::Fenced)
+        server.map_err(Refused::Rejected)?.ok_or(Refused::Fenced).inspect_err(|_| self.db.note_disconnect())
     }
 
     async fn move_over(&self, job: &mut Arc<Job>) -> Result<(), Refused> {

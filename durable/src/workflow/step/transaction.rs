@@ -100,9 +100,11 @@ impl<R, T, E> Step<R, T, E> {
         let beginning = connection.begin(&core.db, fence.unwrap_or_default().owner, level);
         match (Self::io(op, Some(&loan), beginning).await, operation) {
             _ if loan.is_recalled() => {}
-            (Ok((_, begun)), Some(_)) if begun.is_read_only => self.wait_for_writes(core, "it is read-only".into()).await,
+            (Ok((_, begun)), Some(_)) if begun.is_read_only => {
+                self.wait_for_writes(core, "it is read-only".into()).await
+            }
             (Ok((_, begun)), Some(Operation { run, .. })) if run.fence().basis.server != Some(begun.server) => {
-                if Self::io(op, Some(&loan), run.move_to_new_server()).await.is_err() {
+                if Self::io(op, Some(&loan), run.confirm()).await.is_err() {
                     run.abandon::<()>().await;
                 }
             }

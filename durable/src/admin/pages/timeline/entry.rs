@@ -37,7 +37,8 @@ pub(super) fn of(app: &App, run: &RunSummary, Row { item, depth, cut }: &Row<'_>
             let waits = is_current && !run.status.is_finished();
             let took =
                 operation.duration().map(text::duration).unwrap_or(if waits { "waiting" } else { "dropped" }.into());
-            let body = html! { (details(app, operation, *cut, waits, &key)) (links(app, run, operation, index, is_current)) };
+            let body =
+                html! { (details(app, operation, *cut, waits, &key)) (links(app, run, operation, index, is_current)) };
             (label(operation, is_current, *depth == 0), Some(took), body)
         }
     };

@@ -25,7 +25,13 @@ pub(super) fn step_ref(operation: &Operation) -> String {
 /// The part of the history that `query` asks for, with so many `others` of its other lists.
 pub(super) fn window(query: &Params, others: usize) -> Answer<Window<'_>> {
     let page = query.parsed::<usize>("page")?.map(|page| page.saturating_sub(1));
-    Ok(Window::Timeline { page, size: PAGE, find: query.get("find"), only_notable: query.get("only").is_some(), others })
+    Ok(Window::Timeline {
+        page,
+        size: PAGE,
+        find: query.get("find"),
+        only_notable: query.get("only").is_some(),
+        others,
+    })
 }
 
 pub(super) fn section(app: &App, read: &HistoryPage, query: &Params) -> Markup {

@@ -47,7 +47,11 @@ fn parent(path: &str) -> &str {
 }
 
 /// With `incidents`, those that fall in the page's time, which for the `last` page has no end.
-pub(super) fn of(HistoryPage { history, places, skipped, .. }: &HistoryPage, incidents: bool, last: bool) -> Vec<Row<'_>> {
+pub(super) fn of(
+    HistoryPage { history, places, skipped, .. }: &HistoryPage,
+    incidents: bool,
+    last: bool,
+) -> Vec<Row<'_>> {
     let current = history.operations.iter().zip(&places[0]).map(|(op, place)| Item::Current(place.0, op));
     let set_aside = history.superseded.iter().zip(&places[1]).map(|(op, place)| Item::SetAside(place.0, op));
     let until = history.operations.last().into_iter().chain(history.superseded.last()).map(|op| op.started_at).max();

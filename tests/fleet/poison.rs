@@ -1,0 +1,88 @@
+//! A run that kills its process, and a step that blocks it.
+
+use std::time::Duration;
+
+use durable::{Status, WarningKind};
+use serde_json::json;
+use support::worker::{Fleet, Setup, Worker};
+use support::{reaches, until};
+
+use crate::backlog::all_succeed;
+use crate::{assert_result, fleet, stale_after};
+
+/// Starts a new process whenever the last has died, until `poison` is given up. Returns all of them.
+async fn supervise(fleet: &Fleet, first: Worker) -> Vec<Worker> {
+    let mut workers = vec![first];
+    while !fleet.client.status("poison").await.is_ok_and(Status::is_finished) {
+        let last = workers.last_mut().unwrap();
+        let is_over =
+            async || last.exit_status().is_some() || fleet.client.status("poison").await.is_ok_and(Status::is_finished);
+        until("the process dies", is_over).await;
+        if last.exit_status().is_some() {
+            workers.push(fleet.spawn(&format!("process {}", workers.len()), Setup::default()));
+        }
+    }
+    workers
+}
+
+async fn dies_alone(neighbours: usize, labels: &str, millis: u64) {
+    let fleet = fleet().await;
+    let first = fleet.worker("first", Setup::holding("a")).await;
+    (0..neighbours).for_each(|n| first.run(&format!("n{n}"), "neighbour", json!({"labels": labels, "millis": millis})));
+    until("all are at work", async || fleet.total("a") == neighbours).await;
+    first.run("poison", "poison", json!({"after": 200}));
+    let workers = supervise(&fleet, first).await;
+
+    all_succeed(&fleet, neighbours as i64).await;
+    let history = fleet.client.history("poison").await.unwrap();
+    assert_eq!(history.run.status, Status::MaxRecoveryAttemptsExceeded);
+    let is_accusation =
+        |warning: &durable::Warning| warning.kind == WarningKind::Suspect && warning.message.contains("only run");
+    assert!(history.warnings.iter().any(is_accusation), "{:?}", history.warnings);
+    let log: String = workers.iter().map(Worker::output).collect();
+    assert!(log.lines().any(|line| line.contains("kill its executor") && line.contains("id=\"poison\"")), "{log}");
+    let most = fleet.site.count("select max(recoveries)::bigint from runs where id <> 'poison'").await;
+    println!("{} deaths; a neighbour was recovered at most {most} times", workers.len() - 1);
+    assert!(most <= 12, "{most}");
+}
+
+#[tokio::test]
+async fn a_run_that_kills_its_process_is_given_up_alone_among_a_thousand() {
+    dies_alone(1000, "a", 1000).await;
+}
+
+#[tokio::test]
+async fn neighbours_that_get_further_between_deaths_are_not_charged_for_them() {
+    dies_alone(20, "abcdefghijklmnopqrstuvwxyz", 150).await;
+}
+
+#[tokio::test]
+async fn the_history_of_a_bystander_names_the_suspect() {
+    let fleet = fleet().await;
+    for name in ["first", "second"] {
+        let mut worker = fleet.spawn(name, Setup::default());
+        worker.run("poison", "poison", json!({"after": 1500}));
+        worker.exited().await;
+    }
+    let mut third = fleet.spawn("third", Setup::holding("a"));
+    third.run("bystander", "neighbour", json!({"labels": "a", "millis": 0}));
+    third.exited().await;
+    let _fourth = fleet.spawn("fourth", Setup::default());
+    reaches(&fleet.client, "bystander", Status::Success).await;
+    let incidents = fleet.client.history("bystander").await.unwrap().incidents;
+    assert_eq!(incidents.iter().map(|incident| incident.suspect.as_deref()).collect::<Vec<_>>(), [Some("poison")]);
+}
+
+#[tokio::test]
+async fn a_step_that_blocks_the_only_thread_runs_once_and_is_named() {
+    let fleet = fleet().await;
+    let blocked = fleet.worker("blocked", Setup::default().recovery(stale_after(1000))).await;
+    let _rival = fleet.worker("rival", Setup::default()).await;
+    blocked.run("r", "blocker", json!({"millis": Duration::from_secs(5).as_millis()}));
+    until("it is named", async || blocked.output().contains("\"hog\" blocks its thread")).await;
+    assert_eq!(fleet.total("a"), 0);
+    assert_result(&fleet, "r", "ha").await;
+    assert_eq!((fleet.doers("r", "h"), fleet.recoveries("r").await), (vec!["blocked".to_owned()], 0));
+    let warnings = fleet.client.history("r").await.unwrap().warnings;
+    assert_eq!(warnings.iter().map(|warning| warning.kind).collect::<Vec<_>>(), [WarningKind::BlockedThread]);
+}
