@@ -63,7 +63,7 @@ async fn the_pages_of_a_history_add_up_to_its_export_and_are_shorter_when_they_a
 }
 
 #[workflow]
-async fn long() -> durable::Result<()> {
+async fn lengthy() -> durable::Result<()> {
     futures_util::future::join_all((0..250).map(bulk)).await;
     Ok(())
 }
@@ -71,7 +71,7 @@ async fn long() -> durable::Result<()> {
 #[tokio::test]
 async fn a_page_reads_no_entry_of_another_page() {
     let rig = Rig::new().await;
-    soon(long().id("r").on(&rig.engine)).await.unwrap();
+    soon(lengthy().id("r").on(&rig.engine)).await.unwrap();
     rig.site.sql().await.batch_execute("update entries set detail = 'unreadable' where seq = 250").await.unwrap();
     assert!(rig.engine.history("r").await.is_err());
     assert_eq!(rig.get("executions/r?limit=249").await.json(200)["next_offset"], 249);

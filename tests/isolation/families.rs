@@ -8,6 +8,9 @@ use support::{Site, act, probe, reaches, soon, until};
 
 use crate::{HOUR, listener};
 
+/// Long enough for its run to be suspended.
+const NAP: Duration = Duration::from_millis(300);
+
 fn width() -> i64 {
     std::env::var("FAMILY").map_or(2500, |children| children.parse().expect("FAMILY is a number"))
 }
@@ -36,10 +39,9 @@ async fn going(site: &Site) -> i64 {
 }
 
 #[workflow]
-async fn lateness() -> durable::Result<Duration> {
-    let due = durable::now().await + Duration::from_millis(300);
-    durable::sleep_until(due).await;
-    Ok(durable::now().await.duration_since(due)?)
+async fn nap() -> durable::Result<()> {
+    durable::sleep(NAP).await;
+    Ok(())
 }
 
 /// Awaits `work`, beside sleeps that must all end.
@@ -47,14 +49,16 @@ async fn timed(what: &str, engine: &Durable, work: impl Future<Output = ()>) {
     let (began, mut latest) = (Instant::now(), Duration::ZERO);
     let sleeps = async {
         loop {
-            latest = latest.max(soon(lateness().on(engine)).await.unwrap());
+            let began = Instant::now();
+            soon(nap().on(engine)).await.unwrap();
+            latest = latest.max(began.elapsed().saturating_sub(NAP));
         }
     };
     tokio::select! {
         () = work => {}
         () = sleeps => {}
     }
-    println!("{what} took {:.1?}; other runs' sleeps were at most {latest:.0?} late", began.elapsed());
+    println!("{what} took {:.1?}; other runs took at most {latest:.0?} longer than their sleeps", began.elapsed());
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -77,7 +81,7 @@ async fn a_wide_family_is_cancelled_before_its_parent_is_undone_and_is_then_prun
 
     site.skip(HOUR).await;
     let everything = Retention::default().older_than(HOUR / 2);
-    let left = "select count(*) from runs where workflow <> 'lateness'";
+    let left = "select count(*) from runs where workflow <> 'nap'";
     tokio::select! {
         _ = engine.prune(everything.clone()) => {}
         () = until("some have gone", async || site.count(left).await < width()) => {}

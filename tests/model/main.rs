@@ -19,6 +19,10 @@ use support::{Doomed, Site};
 
 use crate::case::{CRASH_WANTED, Case, Effort};
 
+/// Rare shapes, which are always run: later loops over several rounds, wrappers, and races that a rewind cuts through.
+const HARD_SEEDS: [u64; 16] =
+    [882, 5109, 6770, 14832, 18250, 24303, 24792, 25525, 30983, 32307, 36470, 37944, 39495, 46351, 57509, 95995];
+
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect(name))
 }
@@ -38,7 +42,7 @@ async fn no_generated_program_gets_a_wrong_result() {
     };
     let listed = std::env::var("MODEL_SEEDS").unwrap_or_default();
     let listed = listed.split_terminator(',').map(|seed| seed.trim().parse().expect("MODEL_SEEDS"));
-    let seeds: BTreeSet<u64> = (first..first + programs).chain(listed).collect();
+    let seeds: BTreeSet<u64> = (first..first + programs).chain(listed).chain(HARD_SEEDS).collect();
     let programs = seeds.len();
     let cases = stream::iter(seeds).map(|seed| tokio::spawn(Case::conduct(seed, client.clone())));
     let ended: Vec<_> = tokio::select! {
