@@ -97,6 +97,7 @@ fn rows(schedules: &[ScheduleInfo]) -> Vec<Line> {
         let next = match schedule.next_at {
             _ if schedule.paused => styled(NOTABLE, "paused"),
             _ if schedule.dormant => styled(NOTABLE, "dormant"),
+            _ if schedule.held_by.is_some() => styled(NOTABLE, "held by its last run"),
             next => plain(next.map_or_else(|| "never".into(), local)),
         };
         let last = plain(schedule.last_run.as_deref().unwrap_or("-"));

@@ -124,5 +124,6 @@ fn incident(incident: &Incident, columns: usize) -> Vec<Line> {
         Some(failure) => format!("retried after {}: {:#}", failure.status, failure.error),
         None => format!("recovered from {}", incident.executor_id.as_deref().unwrap_or("an executor that died")),
     };
-    vec![plain(local(incident.at)), plain(clip(what, columns))]
+    let suspect = incident.suspect.as_ref().map(|id| format!("; the suspect is {id}"));
+    vec![plain(local(incident.at)), plain(clip(what + &suspect.unwrap_or_default(), columns))]
 }

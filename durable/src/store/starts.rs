@@ -29,6 +29,8 @@ pub(crate) struct NewRun {
     pub traceparent: Option<String>,
     /// Its caller goes on to wait for its end.
     pub awaited: bool,
+    /// Its id has just been made up, so no run has ever had it.
+    pub has_new_id: bool,
     /// Its parent may have started it in an earlier execution.
     pub may_exist: bool,
     /// Who executes it at once; with `None` it is enqueued.
@@ -77,6 +79,7 @@ impl NewRun {
             undoable: false,
             traceparent: None,
             awaited: false,
+            has_new_id: false,
             may_exist: false,
             owner: None,
         }
@@ -95,9 +98,12 @@ impl NewRun {
     }
 }
 
-/// The era is read in the statement's snapshot, so an id must be free in that snapshot too: a prune that frees it later
-/// may have raised the era.
-const INSERT_PLAIN: &str = "
+/// The era is read in the statement's snapshot, so an id that a run may have had must be `$free` in that snapshot too: a
+/// prune that frees it later may have raised the era.
+macro_rules! insert_plain {
+    ($free:literal) => {
+        concat!(
+            "
     insert into {s}.runs (id, workflow, input_codec, input, queue, owner, status, epoch, executor_id, app_version,
                           started_at, changed, format2_epoch, era)
     select id, workflow, codec, input, queue, owner, case when owner is null then 'ENQUEUED' else 'PENDING' end,
@@ -107,9 +113,12 @@ const INSERT_PLAIN: &str = "
            case when owner is not null then (select era from {s}.pruner) end
     from (select unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8))
          u (id, workflow, codec, input, queue, owner)
-    where owner is null or not exists (select from {s}.runs taken where taken.id = u.id offset 0)
-    on conflict (id) do nothing
-    returning id, key, deadline, era, epoch, pg_postmaster_start_time()";
+    ",
+            $free,
+            " on conflict (id) do nothing returning id, key, deadline, era, epoch, pg_postmaster_start_time()"
+        )
+    };
+}
 
 const INSERT: &str = "
     insert into {s}.runs (id, workflow, input_codec, input, queue, owner, status, epoch, executor_id, app_version,
@@ -139,7 +148,14 @@ const INSERT: &str = "
 /// Returns a row for each run created. It leaves out taken ids, and children of locked or lost parents.
 pub(super) fn insert<'a>(labels: &'a Labels, runs: &[&'a NewRun]) -> Query<'a> {
     let plain = runs.iter().all(|run| run.is_plain());
-    let query = Query::new(if plain { INSERT_PLAIN } else { INSERT })
+    let sql = match plain {
+        true if runs.iter().all(|run| run.has_new_id) => insert_plain!(""),
+        true => insert_plain!(
+            "where owner is null or not exists (select from {s}.runs taken where taken.id = u.id offset 0)"
+        ),
+        false => INSERT,
+    };
+    let query = Query::new(sql)
         .bind(labels.executor_id.as_str())
         .bind(labels.app_version.as_str())
         .column(runs, |run| run.id.as_str())

@@ -222,10 +222,18 @@ impl Request {
         let Self { invocation, id, options, engine, scope, .. } = self;
         let around = scope.as_ref().map(|scope| &scope.run);
         let core = engine.or_else(|| around?.engine().cloned()).map_or_else(Core::only, Ok)?;
-        let id = id.unwrap_or_else(|| uuid::Uuid::now_v7().to_string());
+        let (has_new_id, id) = (id.is_none(), id.unwrap_or_else(|| uuid::Uuid::now_v7().to_string()));
         let (handling, traceparent) =
             (around.is_some_and(|run| run.facts.handling), crate::engine::telemetry::traceparent());
-        Ok((core, NewRun { handling, traceparent, ..NewRun::new(id, invocation.workflow, invocation.input?, options) }))
+        Ok((
+            core,
+            NewRun {
+                handling,
+                traceparent,
+                has_new_id,
+                ..NewRun::new(id, invocation.workflow, invocation.input?, options)
+            },
+        ))
     }
 
     fn into_child_run(self) -> Result<child::Request, EngineError> {

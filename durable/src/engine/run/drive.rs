@@ -191,7 +191,6 @@ impl Driver {
 
     fn start_write(&mut self) {
         if self.write.is_none() {
-            self.write_sent_at = Instant::now();
             #[cfg(feature = "testing")]
             if let Some(rig) = self.run.settings.rig.clone().filter(|rig| rig.is_counting()) {
                 let (run, one) = (self.run.clone(), self.run.replay.journal().take_unwritten(1, MAX_BYTES));
@@ -201,7 +200,9 @@ impl Driver {
                 return;
             }
             let unwritten = self.run.replay.journal().take_unwritten(MAX_ROWS, MAX_BYTES);
-            self.write = unwritten.map(|unwritten| commit::start(self.run.clone(), unwritten));
+            if let Some(unwritten) = unwritten {
+                (self.write, self.write_sent_at) = (Some(commit::start(self.run.clone(), unwritten)), Instant::now());
+            }
         }
     }
 
