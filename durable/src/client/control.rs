@@ -97,6 +97,7 @@ impl Durable {
 
     async fn take_up(&self, asker: Asker, id: &str, any_version: bool) -> Result<(), EngineError> {
         check_id(id)?;
+        let _room = self.core.room_to_read(id).await?;
         let transaction = control::begin(&self.core.db, asker.fence, id).await?;
         let mut run = control::lock(&transaction, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
         let under = if any_version { Under::Any } else { Under::Original };

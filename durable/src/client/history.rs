@@ -13,7 +13,6 @@ use crate::model::time::{between, rfc3339};
 use crate::model::{Incident, RunSummary, StoredMessage, Warning};
 use crate::replay::graph::{Graph, Node};
 use crate::replay::{Entry, OperationKind, Origin, State};
-use crate::store::journals;
 use crate::store::listing::{self, Dossier};
 use crate::workflow::request::{Request, request};
 
@@ -151,7 +150,7 @@ impl Durable {
         let id = id.as_ref();
         let read = |_| async {
             let key = super::find(&self.core, id).await?.key;
-            let _room = self.core.memory.take(2 * journals::weigh(&self.core.db, key).await?).await;
+            let _room = self.core.room_to_read(id).await?;
             Ok(History::new(listing::dossier(&self.core.db, key).await?.ok_or_else(|| EngineError::no_such_run(id))?))
         };
         request(Some(&self.core), Request::read("history", id), read).await

@@ -128,6 +128,7 @@ impl Rerun {
         if self.id.as_ref() == Some(&self.source) {
             return Err(EngineError::conflict("a re-run is a new run, and needs an id other than the old one's"));
         }
+        let _room = core.room_to_read(&self.source).await?;
         let transaction = control::begin(&core.db, asker.fence, &self.source).await?;
         let old = control::lock(&transaction, &self.source).await?;
         transaction.commit().await?;

@@ -195,6 +195,7 @@ impl Orders {
             .filter(|version| !version.is_empty())
             .iter()
             .try_for_each(|version| check_name("app version", version))?;
+        let _room = core.room_to_read(id).await?;
         let transaction = control::begin(&core.db, by, id).await?;
         let mut run = control::lock(&transaction, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
         let status = run.verdict.status;

@@ -4,6 +4,9 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::Core;
+use crate::store::{StoreResult, journals};
+
 /// Bytes are counted in these, so that any budget fits a semaphore.
 const UNIT: usize = 1024;
 
@@ -67,6 +70,13 @@ impl Memory {
     /// `bytes`, or nothing if they are not free now.
     pub fn spare_for_mail(&self, bytes: usize) -> Allowance {
         Allowance(self.mail.free.clone().try_acquire_many_owned(self.mail.units_for(bytes)).ok())
+    }
+}
+
+impl Core {
+    /// Room for a request to read all of the run `id`, which it has up to three times over while it works on it.
+    pub async fn room_to_read(&self, id: &str) -> StoreResult<Allowance> {
+        Ok(self.memory.take(3 * journals::weigh(&self.db, id).await?).await)
     }
 }
 

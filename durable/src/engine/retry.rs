@@ -131,6 +131,7 @@ impl Rewind {
 
     /// Begins another round of the run that this executor holds, and puts it back into line.
     pub(super) async fn next_round(self, core: &Core, fence: Fence, id: &str) -> Result<(), EngineError> {
+        let _room = core.room_to_read(id).await?;
         let transaction = control::begin(&core.db, Some(fence), id).await?;
         let mut run = control::lock(&transaction, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
         let graph = Graph::new(run.journal.current.clone());

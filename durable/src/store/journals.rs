@@ -68,15 +68,16 @@ pub(crate) async fn load(db: &Db, runs: &[(Fence, RunKey)], most: usize) -> Stor
     Ok(journals)
 }
 
-/// About how many bytes the journal and the inbox of a run take in memory.
-pub(crate) async fn weigh(db: &Db, run: RunKey) -> StoreResult<usize> {
+/// About how many bytes the journal and the inbox of the run `id` take in memory.
+pub(crate) async fn weigh(db: &Db, id: &str) -> StoreResult<usize> {
     const SQL: &str = concat!(
         "select ((select coalesce(sum(",
         weight!(),
-        "), 0) from {s}.entries where run_key = $1)
-         + (select coalesce(sum(200 + octet_length(payload)), 0) from {s}.inbox where run_key = $1))::bigint"
+        "), 0) from {s}.entries where run_key = key)
+         + (select coalesce(sum(200 + octet_length(payload)), 0) from {s}.inbox where run_key = key))::bigint
+         from {s}.runs where id = $1"
     );
-    Ok(scalar::<i64>(&db.run(Query::new(SQL).bind(run.0)).await?)?.unwrap_or(0) as usize)
+    Ok(scalar::<i64>(&db.run(Query::new(SQL).bind(id)).await?)?.unwrap_or(0) as usize)
 }
 
 /// For [`read`].

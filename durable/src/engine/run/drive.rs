@@ -45,7 +45,7 @@ pub(super) struct Driver {
     write: Option<BoxFuture<'static, Result<Write, Refused>>>,
     read: Option<BoxFuture<'static, StoreResult<Delivery>>>,
     /// What its journal counts against until it has been replayed, or a message until it has been recorded.
-    room: Option<Allowance>,
+    pub room: Option<Allowance>,
     idle_since: Option<Instant>,
     /// When the last request was sent that has shown the run to be this executor's, and when the present write was.
     proven_at: Instant,

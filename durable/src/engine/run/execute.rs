@@ -89,6 +89,7 @@ impl Admitted {
             parting
         };
         let Ok(parting) = Abortable::new(stay, abort).await else { return };
+        self.driver.room = None;
         self.driver.run.leaving.store(true, Ordering::SeqCst);
         if let Parting::End(verdict) = &parting {
             telemetry::run_ending(&self.driver.span, verdict);
