@@ -6,6 +6,10 @@ mod failover;
 mod families;
 mod held_back;
 mod memory;
+mod together;
+mod together_failover;
+mod together_locks;
+mod together_restarts;
 mod transactions;
 
 use std::time::Duration;
