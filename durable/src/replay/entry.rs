@@ -301,9 +301,13 @@ impl Outcome {
     }
 }
 
-impl OperationKind {
-    /// Whether its outcome tells of other rows in the engine's tables.
-    pub(super) fn uses_the_database(self) -> bool {
-        matches!(self, Self::Receive | Self::Event | Self::Child | Self::Join | Self::Request)
+impl Entry {
+    /// Whether it tells of other rows in the engine's tables.
+    pub(super) fn is_from_the_database(&self) -> bool {
+        match self.kind {
+            OperationKind::Child | OperationKind::Join => true,
+            OperationKind::Receive | OperationKind::Event | OperationKind::Request => self.outcome.state.is_result(),
+            _ => false,
+        }
     }
 }

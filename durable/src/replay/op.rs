@@ -149,6 +149,21 @@ impl Op {
         })
     }
 
+    /// Awaits `call`, which uses the database, submits an outcome and awaits the result. If a failover may have undone
+    /// some of that, it is made again.
+    pub async fn through_failovers<F: Future>(&self, mut call: impl FnMut() -> F) -> F::Output {
+        loop {
+            let mut call = pin!(call());
+            let once = poll_fn(|cx| {
+                let must_restart = self.replay.journal().must_restart(self.id, || self.replay.waker_for(cx));
+                if must_restart { Poll::Ready(None) } else { call.as_mut().poll(cx).map(Some) }
+            });
+            if let Some(output) = once.await {
+                return output;
+            }
+        }
+    }
+
     pub fn submit(&self, outcome: Outcome) {
         self.replay.journal().submit(self.id, outcome, false);
         self.replay.bell.ring_unless_attended();

@@ -1,6 +1,6 @@
 //! Entries on their way to the database. They are numbered as they come, and committed in that order.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 
 use smallvec::SmallVec;
 
@@ -50,11 +50,11 @@ pub(super) struct Outbox {
 }
 
 impl Write {
-    /// Leaves out the new outcomes that tell of other rows in the engine's tables. Their operations get no result.
+    /// Leaves out the new outcomes that tell of other rows in the engine's tables. Their operations begin again.
     pub fn leave_out_the_database(&mut self) {
         let all = std::mem::take(&mut self.ops).into_iter().zip(std::mem::take(&mut self.entries));
         let (left_out, kept): (Vec<_>, Vec<_>) =
-            all.partition(|(op, entry)| op.is_some() && entry.kind.uses_the_database());
+            all.partition(|(op, entry)| op.is_some() && entry.is_from_the_database());
         (self.ops, self.entries) = kept.into_iter().unzip();
         self.ops.extend(left_out.into_iter().map(|(op, _)| op));
     }
@@ -113,6 +113,15 @@ impl Outbox {
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
+    }
+
+    /// Does for what is waiting what [`Write::leave_out_the_database`] does, and returns whose entries those were.
+    pub fn leave_out_the_database(&mut self) -> Vec<OpId> {
+        let picked = self.queue.iter().filter(|(_, entry, _)| entry.is_from_the_database());
+        let (ops, seqs): (Vec<OpId>, HashSet<i32>) =
+            picked.filter_map(|(op, entry, _)| Some(((*op)?, entry.seq))).unzip();
+        self.remove(|entry| seqs.contains(&entry.seq));
+        ops
     }
 
     /// The `seq` of the last entry that `picked` accepts.

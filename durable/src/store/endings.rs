@@ -90,10 +90,11 @@ const FINISH: &str = concat!(
       where r.key between held.key and held.key returning r.key"
 );
 
-/// Also tells parents and starts error workflows. A run whose parent is locked is skipped like one that is itself.
+/// Also tells parents and starts error workflows. A run whose parent is locked is skipped like one that is itself, unless
+/// `$13`: most often the parent is just being suspended, and a report would then leave its waking to the sweep.
 const FINISH_LINKED: &str = concat!(
     "with held as materialized (
-         select u.*, own.id, own.tenant, own.app_version, own.traceparent, parent.key as parent
+         select u.*, own.id, own.tenant, own.app_version, own.traceparent, own.parent_key as parent
          from unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
               u (key, owner, epoch, status, codec, output, failure,
                  handler_id, handler, handler_codec, handler_input, handler_trigger)
@@ -103,7 +104,7 @@ const FINISH_LINKED: &str = concat!(
              for no key update skip locked) own
          left join lateral (
              select key from {s}.runs where key = own.parent_key for key share skip locked) parent on true
-         where parent.key is not null or not exists (select from {s}.runs where key = own.parent_key)
+         where $13 or parent.key is not null or not exists (select from {s}.runs where key = own.parent_key)
      ), told as materialized (
          select {s}.report(parent, ids) from (
              select parent, array_agg(id::text order by key) as ids from held where parent is not null
@@ -125,7 +126,7 @@ impl Finish {
 }
 
 /// One statement cannot update a row twice, so no run of `runs` may be the parent of another.
-pub(super) fn finish<'a>(runs: &[&'a Finish]) -> Query<'a> {
+pub(super) fn finish<'a>(runs: &[&'a Finish], insists: bool) -> Query<'a> {
     let linked = runs.iter().any(|run| run.is_linked());
     let query = Query::new(if linked { FINISH_LINKED } else { FINISH })
         .column(runs, |run| run.fence.key.0)
@@ -145,6 +146,7 @@ pub(super) fn finish<'a>(runs: &[&'a Finish]) -> Query<'a> {
         .column(handlers(), |run| run.map(|run| run.input.tag()))
         .column(handlers(), |run| run.map(|run| run.input.bytes()))
         .column(handlers(), |run| run.map(|run| json(&run.trigger)))
+        .bind(insists)
 }
 
 /// A run whose inbox has grown since it last looked is enqueued instead of suspended, so no wake-up is lost. The lock is

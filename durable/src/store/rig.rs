@@ -24,7 +24,7 @@ pub(crate) async fn overview(db: &Db, now: SystemTime) -> StoreResult<Overview> 
         select coalesce(sum(1 + epoch % 1000000007 + signals), 0)::bigint,
                (select count(*) from {s}.entries) + (select coalesce(sum(latest), 0)::bigint from {s}.mailboxes),
                count(owner),
-               count(lane) > 0, least(min(wake_at), min(expires_at), (
+               count(lane) > 0 or exists (select from {s}.wakes), least(min(wake_at), min(expires_at), (
                    select min(next_at) from {s}.schedules s where not s.waiting
                    or not exists (select from {s}.runs r where r.id = s.last_run and r.finished_at is null)))
         from {s}.runs";
@@ -70,7 +70,8 @@ pub(crate) async fn clear(db: &Db) -> StoreResult<bool> {
         with entries as (delete from {s}.entries), inbox as (delete from {s}.inbox), events as (delete from {s}.events),
              subscriptions as (delete from {s}.subscriptions), published as (delete from {s}.published),
              incidents as (delete from {s}.incidents), warnings as (delete from {s}.warnings),
-             mailboxes as (delete from {s}.mailboxes), cascades as (delete from {s}.cascades)
+             mailboxes as (delete from {s}.mailboxes), cascades as (delete from {s}.cascades),
+             wakes as (delete from {s}.wakes)
         delete from {s}.queue_starts";
     let deleted = db.run_all(&[Query::new("delete from {s}.runs returning key"), Query::new(REST)]).await?;
     Ok(deleted.first().is_some_and(|runs| !runs.is_empty()))

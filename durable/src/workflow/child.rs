@@ -50,6 +50,7 @@ pub(super) struct Child {
     pub input: Option<serde_json::Value>,
 }
 
+#[derive(Clone)]
 pub(super) struct Request {
     pub id: Option<String>,
     pub workflow: String,
@@ -60,43 +61,65 @@ pub(super) struct Request {
 impl Child {
     /// Starts the child, and returns its id and whether it reports its end.
     pub async fn start(self, request: Result<Request, EngineError>) -> Result<(String, bool), EngineError> {
-        let Self { operation, input } = self;
-        name_child(&operation, &request);
-        if !operation.op.is_recorded() {
-            operation.op.permit().await;
-            operation.op.submit(match create(&operation, request, false).await {
-                Ok((id, reports)) => operation.outcome(State::Ok).with_detail(|detail| {
-                    (detail.child, detail.reports, detail.input) = (Some(id), reports, input);
-                }),
-                Err(error) => refusal(&operation, error),
-            });
-        }
+        let (Self { operation, input }, request) = (&self, &request);
+        name_child(operation, request);
         let read = |outcome: &mut Outcome| {
             let Detail { child, reports, refusal, .. } = *outcome.detail.take().unwrap_or_default();
             // A child that was reused from another run reports to that one.
             let reports = reports && outcome.origin == crate::replay::Origin::Ran;
             refusal.map(Err).or(child.map(|id| Ok((id, reports)))).ok_or_else(|| "it names no child".to_owned())
         };
-        operation.op.result(read).await
+        if operation.op.is_recorded() {
+            return operation.op.result(read).await;
+        }
+        operation.op.permit().await;
+        let start = || async move {
+            operation.op.submit(match create(operation, request.clone(), false).await {
+                Ok((id, reports)) => operation.outcome(State::Ok).with_detail(|detail| {
+                    (detail.child, detail.reports, detail.input) = (Some(id), reports, input.clone());
+                }),
+                Err(error) => refusal(operation, error),
+            });
+            operation.op.result(read).await
+        };
+        operation.op.through_failovers(start).await
     }
 
     /// Starts the child and waits for its end.
     pub async fn finish(self, request: Result<Request, EngineError>) -> Result<Ending, EngineError> {
-        let Self { operation, input } = self;
-        name_child(&operation, &request);
-        if !operation.op.is_recorded() {
-            operation.op.permit().await;
-            let started = match noted(&operation) {
+        let (Self { operation, input }, request) = (&self, &request);
+        name_child(operation, request);
+        let started = || async move {
+            match noted(operation) {
                 Some(started) => Ok(started),
-                None => Box::pin(create(&operation, request, true)).await,
-            };
-            match started {
-                Ok((id, reports)) => await_end(&operation, &id, reports, input).await,
-                Err(error) => operation.op.submit(refusal(&operation, error)),
+                None => Box::pin(create(operation, request.clone(), true)).await,
             }
-        }
-        ending(&operation).await
+        };
+        end_of(operation, started, input).await
     }
+}
+
+/// The end of the run that `started` gives the id of, with whether it reports its end.
+async fn end_of<F: Future<Output = Result<(String, bool), EngineError>>>(
+    operation: &Operation,
+    started: impl Fn() -> F,
+    input: &Option<serde_json::Value>,
+) -> Result<Ending, EngineError> {
+    if operation.op.is_recorded() {
+        return ending(operation).await;
+    }
+    operation.op.permit().await;
+    let wait = move || {
+        let started = started();
+        async move {
+            match started.await {
+                Ok((id, reports)) => await_end(operation, &id, reports, input.clone()).await,
+                Err(error) => operation.op.submit(refusal(operation, error)),
+            }
+            ending(operation).await
+        }
+    };
+    operation.op.through_failovers(wait).await
 }
 
 fn name_child(operation: &Operation, request: &Result<Request, EngineError>) {
@@ -118,14 +141,7 @@ pub(super) async fn join(
     id: Result<String, EngineError>,
     reports: bool,
 ) -> Result<Ending, EngineError> {
-    if !operation.op.is_recorded() {
-        operation.op.permit().await;
-        match id {
-            Ok(id) => await_end(&operation, &id, reports, None).await,
-            Err(error) => operation.op.submit(refusal(&operation, error)),
-        }
-    }
-    ending(&operation).await
+    end_of(&operation, || std::future::ready(id.clone().map(|id| (id, reports))), &None).await
 }
 
 /// The id derives from the operation's token, so starting again after a crash finds the same child.

@@ -68,17 +68,20 @@ fn receive<T: DeserializeOwned>(
     let until = operation.begin_wait(operation.in_time(timeout));
     let recorded = operation.op.peek(Outcome::message).map(|seq| Claim::recorded(&operation.run, &topic, seq));
     async move {
-        let claim = match recorded {
-            None if !operation.op.is_recorded() => {
-                let fits = |payload: &Payload| payload.decode::<T>().map(drop).map_err(|error| error.to_string());
-                Box::pin(take_message(&operation, &topic, until, fits)).await
-            }
-            recorded => recorded,
+        let (operation, topic) = (&operation, &topic);
+        let deliver = |claim: Option<Claim>| async move {
+            let decode = |outcome: &mut Outcome| outcome.payload.as_ref().map(Payload::decode).transpose();
+            let message = operation.op.result(|outcome| decode(outcome).map_err(|error| error.to_string())).await;
+            claim.into_iter().for_each(Claim::deliver);
+            message
         };
-        let decode = |outcome: &mut Outcome| outcome.payload.as_ref().map(Payload::decode).transpose();
-        let message = operation.op.result(|outcome| decode(outcome).map_err(|error| error.to_string())).await;
-        claim.into_iter().for_each(Claim::deliver);
-        message
+        if operation.op.is_recorded() {
+            return deliver(recorded).await;
+        }
+        operation.op.permit().await;
+        let fits = |payload: &Payload| payload.decode::<T>().map(drop).map_err(|error| error.to_string());
+        let take = || async move { deliver(take_message(operation, topic, until, fits).await).await };
+        Box::pin(operation.op.through_failovers(take)).await
     }
 }
 
@@ -89,7 +92,6 @@ async fn take_message(
     fits: fn(&Payload) -> Result<(), String>,
 ) -> Option<Claim> {
     let Operation { run, op, .. } = operation;
-    op.permit().await;
     let (db, fence) = (&run.core().db, run.fence());
     let waiting = match topic {
         Topic::Event(event) => {

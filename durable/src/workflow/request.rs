@@ -106,14 +106,20 @@ where
     F: Future<Output = Result<T, EngineError>>,
 {
     let Operation { run, op, .. } = &operation;
-    if !op.is_recorded() {
-        op.permit().await;
-        let asker = Asker { fence, once: Some(run.idempotency_key(op.identity())) };
-        let answer = Box::pin(patiently(move || ask(asker.clone())));
+    if op.is_recorded() {
+        return operation.value().await;
+    }
+    op.permit().await;
+    let (asker, operation) = (Asker { fence, once: Some(run.idempotency_key(op.identity())) }, &operation);
+    // The lock only lets each try have the closure, which need not be `Sync`.
+    let ask = &parking_lot::Mutex::new(move || ask(asker.clone()));
+    op.through_failovers(|| async move {
+        let answer = Box::pin(patiently(|| ask.lock()()));
         let answer = op.work(operation.body_scope(1).around(std::pin::pin!(answer))).await;
         operation.submit_value(answer).await;
-    }
-    operation.value().await
+        operation.value().await
+    })
+    .await
 }
 
 /// Repeats `ask` through database trouble. If the trouble is that the run has changed hands, its eviction ends this.

@@ -14,24 +14,27 @@ pub(super) fn start(run: Arc<Run>, mut write: Write) -> BoxFuture<'static, Resul
         return Box::pin(with_transaction(run, write));
     }
     Box::pin(async move {
-        if run.replay.journal().distrusts_the_database() {
-            write.leave_out_the_database();
-        }
-        if write.entries.is_empty() {
-            return Ok(write);
-        }
-        match run.core().writer.append(run.fence(), std::mem::take(&mut write.entries)).await {
+        write.entries = match run.core().writer.append(run.fence(), std::mem::take(&mut write.entries)).await {
             Err(Refused::OtherServer(entries)) => {
-                Box::pin(run.confirm()).await?;
                 write.entries = entries;
-                start(run, write).await
+                return Box::pin(on_another_server(run, write)).await;
             }
-            entries => {
-                write.entries = entries?;
-                Ok(write)
-            }
-        }
+            entries => entries?,
+        };
+        Ok(write)
     })
+}
+
+async fn on_another_server(run: Arc<Run>, mut write: Write) -> Result<Write, Refused> {
+    let mut if_written = run.fence();
+    if_written.basis.reached = write.entries.last().map_or(0, |entry| entry.seq);
+    if run.core().writer.confirm(if_written).await.is_ok() {
+        run.doubt_the_server();
+        return Ok(write);
+    }
+    run.confirm().await?;
+    write.leave_out_the_database();
+    if write.entries.is_empty() { Ok(write) } else { start(run, write).await }
 }
 
 async fn with_transaction(run: Arc<Run>, mut write: Write) -> Result<Write, Refused> {

@@ -3,6 +3,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -104,7 +105,8 @@ impl Driver {
             }
             let covered_since = run.core().lease.covers(run.facts.fence);
             // While the lease had lapsed, news of a cancel or a failover may have been held up too.
-            let is_unproven = covered_since.is_some_and(|since| since > self.proven_at);
+            let is_unproven =
+                covered_since.is_some_and(|since| since > self.proven_at || run.doubts_the_server.load(SeqCst));
             let open = covered_since.is_some() && !is_unproven && !self.is_winding_down();
             run.replay.journal().set_gate(open);
             let (busy, mut restless) = match self.span.in_scope(|| poll::advance(&scope, future.as_mut())) {
@@ -184,9 +186,7 @@ impl Driver {
     }
 
     fn is_winding_down(&self) -> bool {
-        self.run.core().lease.is_retiring()
-            || self.run.extras.lock().arrived.is_some()
-            || self.run.replay.journal().distrusts_the_database()
+        self.run.core().lease.is_retiring() || self.run.extras.lock().arrived.is_some()
     }
 
     fn start_write(&mut self) {
@@ -321,6 +321,7 @@ impl Driver {
     fn file<T>(&mut self, delivery: StoreResult<Delivery>) -> Result<(), Exit<T>> {
         let unreadable = |error| Park::pause(self.run.fence(), &format!("its inbox cannot be read: {error}"), None);
         let wakers = match delivery.map_err(|error| Exit::Left(Leave::Park(Box::new(unreadable(error)))))? {
+            Delivery::Stale => Vec::new(),
             Delivery::Page(page, began, room) => self.run.waits().mailbox.file(page, began, room),
             Delivery::Contents(topic, contents, room) => {
                 self.room = Some(room);

@@ -4,6 +4,7 @@
 //! result, which replay repeats; so one that loses a `select!` leaves its message for the next.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::mem::take;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Waker;
@@ -51,9 +52,11 @@ impl Mailbox {
         !self.listeners.is_empty()
     }
 
-    /// Whether it has learned anything from the database.
-    pub fn knows_anything(&self) -> bool {
-        self.upto > 0 || !self.subscribed.is_empty()
+    /// Forgets what it has learned from the database, apart from what the journal has of that.
+    pub fn forget(&mut self) {
+        let (claims, read, listeners, deferred) =
+            (take(&mut self.claims), take(&mut self.read), take(&mut self.listeners), take(&mut self.deferred));
+        *self = Self { claims, read, listeners, deferred, ..Self::default() };
     }
 
     /// A wanted letter and the next of its topic that lack their contents, up to `ahead` bytes; and their size.

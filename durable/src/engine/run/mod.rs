@@ -57,6 +57,7 @@ pub(crate) struct Run {
     /// When a write last proved that it is still this executor's.
     confirmed: Mutex<Instant>,
     basis: Mutex<Basis>,
+    doubts_the_server: AtomicBool,
     /// The step whose body is being polled, and how many such polls there have been.
     polling: Mutex<(Option<&'static str>, u64)>,
 }
@@ -87,6 +88,7 @@ impl Run {
         Arc::new(Self {
             has_mail: AtomicBool::new(facts.has_mail),
             basis: facts.fence.basis.into(),
+            doubts_the_server: AtomicBool::new(false),
             polling: Mutex::default(),
             facts,
             replay: Replay::new(journal),
@@ -114,19 +116,30 @@ impl Run {
         Fence { basis: *self.basis.lock(), ..self.facts.fence }
     }
 
-    /// Checks that the run is still this executor's, and that the server has all of its journal.
+    /// Checks that the run is still this executor's, and that the server has all of its journal. No write may be under way.
     ///
-    /// After a restart or a failover, what the run has read or requested and not yet recorded may be gone even so. It then
-    /// records only what its steps in flight come to, and is loaded anew.
-    pub async fn confirm(&self) -> Result<(), Refused> {
+    /// After a restart or a failover, what the run has read or requested and not yet recorded may be gone even so. Those
+    /// operations then begin again; its steps go on.
+    async fn confirm(&self) -> Result<(), Refused> {
+        self.doubts_the_server.store(false, Ordering::SeqCst);
         let server = self.core().writer.confirm(self.fence()).await?;
-        if self.fence().basis.server == Some(server) {
+        if self.basis.lock().server.replace(server) == Some(server) {
             return Ok(());
         }
-        let has_read_mail = self.waits.lock().as_ref().is_some_and(|waits| waits.mailbox.knows_anything());
-        self.replay.journal().distrust_the_database(has_read_mail);
-        self.basis.lock().server = Some(server);
+        self.has_mail.store(true, Ordering::SeqCst);
+        self.waits.lock().iter_mut().for_each(|waits| waits.mailbox.forget());
+        let (wakers, attending) = (self.replay.journal().restart_database_calls(), self.replay.bell.attend());
+        wakers.into_iter().for_each(std::task::Waker::wake);
+        drop(attending);
+        self.replay.bell.ring();
         Ok(())
+    }
+
+    /// Has nothing start until the run has been [confirmed](Self::confirm).
+    pub fn doubt_the_server(&self) {
+        self.doubts_the_server.store(true, Ordering::SeqCst);
+        self.replay.journal().set_gate(false);
+        self.replay.bell.ring();
     }
 
     /// Calls `poll`, which polls the body of `step`, where the lease's thread can see how long it takes.

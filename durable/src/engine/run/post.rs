@@ -23,10 +23,20 @@ pub(super) enum Delivery {
     Page(Page, SystemTime, Allowance),
     /// Of letters that came without them.
     Contents(Topic, Vec<(i64, Option<Payload>)>, Allowance),
+    /// It was asked of a server that the run has left since.
+    Stale,
 }
 
 /// The read that `mailbox` needs next, if any.
-pub(super) fn next(run: &Run, mailbox: &mut Mailbox) -> Option<BoxFuture<'static, StoreResult<Delivery>>> {
+pub(super) fn next(run: &Arc<Run>, mailbox: &mut Mailbox) -> Option<BoxFuture<'static, StoreResult<Delivery>>> {
+    let (read, server, run) = (read(run, mailbox)?, run.fence().basis.server, run.clone());
+    Some(Box::pin(async move {
+        let delivery = read.await;
+        if run.fence().basis.server == server { delivery } else { Ok(Delivery::Stale) }
+    }))
+}
+
+fn read(run: &Run, mailbox: &mut Mailbox) -> Option<BoxFuture<'static, StoreResult<Delivery>>> {
     let key = run.facts.fence.key;
     if let Some((topic, seqs, bytes)) = mailbox.next_to_fetch(AHEAD) {
         let core = Arc::clone(run.core());

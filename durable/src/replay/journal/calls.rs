@@ -94,6 +94,7 @@ impl Journal {
             unwritten: 0,
             waker: None,
             awaited: false,
+            restart: (None, false),
             in_doubt: matches!(self.halt, Some(Halt::InDoubt(_) | Halt::Mistaken(..))),
         });
         slot.lead = self.blame.call(&slot, self.branches.loops.opens(slot.place.spot));

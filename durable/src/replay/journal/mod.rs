@@ -2,6 +2,7 @@
 
 mod calls;
 mod patches;
+mod restarts;
 mod results;
 
 use std::borrow::Cow;
@@ -69,6 +70,8 @@ pub(super) struct Slot {
     awaited: bool,
     /// It is not known which call it is, so it must leave no entry.
     in_doubt: bool,
+    /// Whom to wake if it must begin again, and whether it must.
+    restart: (Option<Waker>, bool),
 }
 
 /// How far an operation has got in this execution of the workflow.
@@ -132,8 +135,6 @@ pub(crate) struct Journal {
     pub notices: Vec<Notice>,
     /// Replay is over.
     live: bool,
-    /// A failover may have undone what some operations have done or read. No further result reaches the workflow.
-    distrusts: bool,
     /// The engine lets bodies start.
     open: bool,
     /// Operations that wait for a permit.
@@ -181,7 +182,6 @@ impl Journal {
             unheeded: Vec::new(),
             notices: Vec::new(),
             live: entries.is_empty() && directives.reuse.is_none(),
-            distrusts: false,
             open: true,
             parked: Vec::new(),
             working: 0,
@@ -279,21 +279,8 @@ impl Journal {
         self.open = open;
     }
 
-    /// Stops the workflow where it stands if it `has_read` from the database, or some operation is at that.
-    pub fn distrust_the_database(&mut self, has_read: bool) {
-        let is_at_it = |slot: &Slot| {
-            slot.kind.uses_the_database() && slot.progress > Progress::Polled && slot.progress < Progress::Delivered
-        };
-        self.distrusts |= has_read || self.slots.values().any(|slot| is_at_it(slot));
-    }
-
-    pub fn distrusts_the_database(&self) -> bool {
-        self.distrusts
-    }
-
     pub fn is_at_work(&self) -> bool {
-        let is_holding_back = || self.retrial.as_ref().is_some_and(|retrial| retrial.is_holding_back());
-        self.working + self.holds > 0 || !self.distrusts && is_holding_back()
+        self.working + self.holds > 0 || self.retrial.as_ref().is_some_and(|retrial| retrial.is_holding_back())
     }
 
     pub fn has_parked(&self) -> bool {

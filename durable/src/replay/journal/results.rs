@@ -35,7 +35,7 @@ impl Journal {
     }
 
     fn may_start_any(&self) -> bool {
-        self.live && self.open && !self.distrusts && self.holds == 0 && self.outbox.pending.ahead == 0
+        self.live && self.open && self.holds == 0 && self.outbox.pending.ahead == 0
     }
 
     /// The wakers of operations that waited for a permit and can have one now.
@@ -173,10 +173,6 @@ impl Journal {
 
     /// Withdraws the present offer and makes the next.
     pub(in crate::replay) fn next_offer(&mut self) -> Option<Waker> {
-        if self.distrusts {
-            self.offered = None;
-            return None;
-        }
         while self.offers.is_empty() && self.release_kept() {}
         self.offered = self.offers.pop_first().map(|(_, op)| op);
         let op = self.offered?;

@@ -27,26 +27,57 @@ begin
     return last;
 end $$;
 
--- Takes the next numbers of a run's inbox, and wakes the run if it listens. Returns the number before them, or null if
--- there is no such run. The lock holds up no checkpoint; it only keeps the run from being suspended or deleted.
-create function {s}.reserve(run bigint, letters integer) returns bigint language plpgsql
+-- Runs that got mail while their rows were locked. The sweep wakes them.
+create table {s}.wakes (
+    id  bigint generated always as identity primary key,
+    run bigint not null
+);
+
+-- Wakes the run if it listens.
+create function {s}.wake(run bigint) returns void language plpgsql
 set search_path = pg_catalog set enable_seqscan = off as $$
-declare
-    has_mailbox boolean;
-    last bigint;
 begin
-    select format2_epoch is not null into has_mailbox from {s}.runs where key = run for key share;
-    if not found then
-        return null;
-    elsif not has_mailbox then
-        update {s}.runs set signals = signals + letters where key = run and format2_epoch is null returning signals into last;
-    end if;
-    if last is null then
-        last := {s}.count_mail(run, letters);
-    end if;
     update {s}.runs set status = 'ENQUEUED', listening = false, wake_at = null, waiting = null, changed = {s}.xid(),
                         expires_at = case when stopping is null then deadline end
     where key = run and listening;
+end $$;
+
+-- Takes the next numbers of a run's inbox, and wakes the run. Returns the number before them, or null if there is no such
+-- run. The lock holds up no checkpoint; it only keeps the run from being suspended or deleted. A caller that has other
+-- runs to think of `waits` for no lock, and leaves the waking to the sweep.
+create function {s}.reserve(of_run bigint, letters integer, waits boolean) returns bigint language plpgsql
+set search_path = pg_catalog set enable_seqscan = off as $$
+declare
+    r record;
+    is_free boolean;
+    last bigint;
+begin
+    perform from {s}.runs where key = of_run for key share skip locked;
+    is_free := found;
+    if not is_free and waits then
+        perform from {s}.runs where key = of_run for key share;
+    end if;
+    select format2_epoch is not null as has_mailbox into r from {s}.runs where key = of_run;
+    if not found then
+        return null;
+    elsif not r.has_mailbox then
+        update {s}.runs set signals = signals + letters where key = of_run and format2_epoch is null returning signals into last;
+    end if;
+    if last is null then
+        last := {s}.count_mail(of_run, letters);
+    end if;
+    if is_free and not waits then
+        if not exists (select from {s}.runs where key = of_run and listening) then
+            return last - letters;
+        end if;
+        perform from {s}.runs where key = of_run for no key update skip locked;
+        is_free := found;
+    end if;
+    if is_free or waits then
+        perform {s}.wake(of_run);
+    else
+        insert into {s}.wakes (run) values (of_run);
+    end if;
     return last - letters;
 end $$;
 
@@ -62,7 +93,7 @@ begin
     elsif once is not null and exists (select from {s}.inbox where run_key = run and idempotency_key = once) then
         return was;
     end if;
-    last := {s}.reserve(run, 1);
+    last := {s}.reserve(run, 1, row_kind = 0);
     if last is null then
         return null;
     end if;
@@ -76,7 +107,7 @@ end $$;
 create function {s}.report(parent bigint, children text[]) returns void language plpgsql
 set search_path = pg_catalog set enable_seqscan = off as $$
 declare
-    last bigint := {s}.reserve(parent, cardinality(children));
+    last bigint := {s}.reserve(parent, cardinality(children), false);
 begin
     insert into {s}.inbox (run_key, seq, kind, codec, topic)
     select parent, last + n, 2, 0, id from unnest(children) with ordinality c (id, n) where last is not null;

@@ -138,6 +138,15 @@ begin
     where key = any (array(select key from {s}.runs where wake_at between since and present order by wake_at
                            limit 1000 for no key update skip locked));
     get diagnostics woken = row_count;
+    for r in select w.id, w.run from {s}.wakes w
+             left join lateral (select key from {s}.runs where key = w.run for no key update skip locked) held on true
+             where held.key is not null or not exists (select from {s}.runs where key = w.run)
+             order by w.id limit 1000 for update of w skip locked
+    loop
+        perform {s}.wake(r.run);
+        delete from {s}.wakes where id = r.id;
+        woken := woken + 1;
+    end loop;
     stopped := '{}';
     for r in select array_agg(key) as keys, stopping is not null as stopping, expires_at = deadline as late
              from (select key, stopping, expires_at, deadline from {s}.runs where expires_at between since and present

@@ -131,7 +131,7 @@ impl<'a> Batch<'a> {
         let queries = [
             jobs(&self.starts).map(|runs| starts::insert(labels, &runs)),
             jobs(&self.appends).map(|runs| entries::append(&runs, repeat)),
-            jobs(&self.finishes).map(|runs| endings::finish(&runs)),
+            jobs(&self.finishes).map(|runs| endings::finish(&runs, repeat)),
             jobs(&self.parks).map(|runs| endings::park(&runs)),
         ];
         queries.into_iter().flatten().collect()

@@ -183,7 +183,9 @@ impl Writer {
     async fn fenced(&self, fence: Fence, job: Job) -> Result<Job, Refused> {
         let (mut job, mut backoff) = (Arc::new(job), Backoff::default());
         let is_done = loop {
-            match self.attempt(&job).await? {
+            let has_waited_for_its_parent = backoff.tries() > 2 * QUIET_TRIES && matches!(*job, Job::Finish(_));
+            match if has_waited_for_its_parent { Box::pin(self.alone(&job)).await? } else { self.attempt(&job).await? }
+            {
                 Answer::Done => break true,
                 Answer::OtherServer if matches!(*job, Job::Append(..)) => break false,
                 Answer::OtherServer => Box::pin(self.move_over(&mut job)).await?,

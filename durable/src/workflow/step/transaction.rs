@@ -104,9 +104,7 @@ impl<R, T, E> Step<R, T, E> {
                 self.wait_for_writes(core, "it is read-only".into()).await
             }
             (Ok((_, begun)), Some(Operation { run, .. })) if run.fence().basis.server != Some(begun.server) => {
-                if Self::io(op, Some(&loan), run.confirm()).await.is_err() {
-                    run.abandon::<()>().await;
-                }
+                run.doubt_the_server();
             }
             (Ok((transaction, begun)), _) => {
                 loan.begin(begun);

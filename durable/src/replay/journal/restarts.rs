@@ -1,0 +1,30 @@
+//! After a failover, operations that have used the database begin again, as they would in a replay.
+
+use std::task::Waker;
+
+use super::{Journal, OpId, Progress};
+
+impl Journal {
+    /// Forgets what such operations have done or read and not yet committed. Returns whom to wake.
+    pub fn restart_database_calls(&mut self) -> Vec<Waker> {
+        for op in self.outbox.leave_out_the_database() {
+            self.slots.get_mut(&op).into_iter().for_each(|slot| slot.unwritten -= 1);
+        }
+        let mut wakers = Vec::new();
+        for slot in self.slots.values_mut().filter(|slot| slot.result.is_none() && slot.progress < Progress::Delivered)
+        {
+            if let Some(waker) = slot.restart.0.take() {
+                (slot.progress, slot.awaited, slot.restart.1) = (Progress::Begun, false, true);
+                wakers.push(waker);
+            }
+        }
+        wakers
+    }
+
+    /// Whether `op`, which is such an operation, must begin again. If not, `waker` is told when it must.
+    pub(in crate::replay) fn must_restart(&mut self, op: OpId, waker: impl FnOnce() -> Waker) -> bool {
+        let slot = self.slot(op);
+        let is_open = slot.result.is_none() && slot.kept.is_none();
+        std::mem::replace(&mut slot.restart, (is_open.then(waker), false)).1 && is_open
+    }
+}
