@@ -20,8 +20,10 @@ use support::{Doomed, Site};
 use crate::case::{CRASH_WANTED, Case, Effort};
 
 /// Rare shapes, which are always run: later loops over several rounds, wrappers, and races that a rewind cuts through.
-const HARD_SEEDS: [u64; 16] =
-    [882, 5109, 6770, 14832, 18250, 24303, 24792, 25525, 30983, 32307, 36470, 37944, 39495, 46351, 57509, 95995];
+const HARD_SEEDS: [u64; 19] = [
+    882, 5109, 6770, 14832, 18250, 24303, 24792, 25525, 26000, 30983, 32307, 34624, 36470, 36576, 37944, 39495, 46351,
+    57509, 95995,
+];
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect(name))

@@ -74,8 +74,8 @@ impl Graph {
         is_sure.then_some(blamed.token).into_iter().collect()
     }
 
-    /// The tokens of the operations that a re-run takes as failed: the `culprits`, steps that were between attempts,
-    /// receives that lost a race and gave their messages to later ones and, if the run ended `in_error`, unfinished timers.
+    /// The tokens of the operations that a re-run takes as failed: the `culprits`, steps that were between attempts
+    /// and, if the run ended `in_error`, unfinished timers.
     pub fn failed(&self, culprits: Vec<i64>, in_error: bool) -> Vec<i64> {
         let starts_over = |record: &&Record| {
             let first = &record.first().outcome;
@@ -83,10 +83,7 @@ impl Graph {
                 && (first.state == State::FailedAttempt || in_error && first.detail(|detail| detail.until).is_some())
         };
         let unfinished = self.nodes.iter().map(|node| &node.record).filter(starts_over);
-        let mut taken = HashSet::new();
-        let gave_back = |entry: &&Entry| entry.outcome.message().is_some_and(|message| !taken.insert(message));
-        let losers = self.entries.iter().rev().filter(gave_back).map(|entry| entry.token);
-        unfinished.map(|record| record.first().token).chain(losers).chain(culprits).collect()
+        unfinished.map(|record| record.first().token).chain(culprits).collect()
     }
 
     /// The paths of the branches that neither hold `destination` nor lead to it.

@@ -3,7 +3,7 @@
 //! The workflow is replayed against the old journal with the changed results withheld. Whatever awaits one of them
 //! is then never called, and so is not kept. Nor is what was merely called after one arrived.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -69,6 +69,8 @@ pub(crate) struct Reuse {
     candidates: HashMap<i64, Record>,
     has_inputs: bool,
     taint: Taint,
+    /// The tokens of receives that lost a race and left their messages to later ones. Nothing is downstream of them.
+    losers: HashSet<i64>,
     pub adopted: Vec<Adopted>,
     /// By token. A candidate that is neither here nor adopted was never called.
     pub refused: HashMap<i64, Reason>,
@@ -76,6 +78,9 @@ pub(crate) struct Reuse {
 
 impl Reuse {
     pub(super) fn new(rules: ReuseRules, mut old: Vec<Entry>) -> Self {
+        let mut taken = HashSet::new();
+        let gave_back = |entry: &&Entry| entry.outcome.message().is_some_and(|message| !taken.insert(message));
+        let losers = old.iter().rev().filter(gave_back).map(|entry| entry.token).collect();
         // Their inbox numbers and children's reports belong to the old run.
         old.iter_mut().for_each(|entry| entry.outcome.origin = Origin::Reused);
         Self {
@@ -84,6 +89,7 @@ impl Reuse {
             taint: Taint::new(&old),
             candidates: Record::group(old, Entry::natural),
             refused: HashMap::new(),
+            losers,
             rules,
         }
     }
@@ -102,7 +108,9 @@ impl Reuse {
 
     pub(super) fn refuse(&mut self, record: &Record, reason: Reason) {
         self.refused.insert(record.first().token, reason);
-        self.taint.spread(record);
+        if !self.losers.contains(&record.first().token) {
+            self.taint.spread(record);
+        }
     }
 
     /// Why `record` is not kept. Without the code's `call`, versions and inputs cannot be compared.
@@ -121,6 +129,9 @@ impl Reuse {
             return Some(if is_pinned { Reason::Pinned } else { Reason::Failed });
         }
 
+        if self.losers.contains(&old.token) {
+            return Some(Reason::Unfinished);
+        }
         if old.kind == OperationKind::Compensation {
             return Some(Reason::Compensated);
         }
