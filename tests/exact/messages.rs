@@ -132,3 +132,33 @@ async fn a_detached_child_beats_a_timer_only_if_it_ended_first_however_late_the_
     assert_eq!(winner(10, true, Duration::ZERO).await, "10 bytes");
     assert_eq!(winner(10, true, HOUR * 2).await, "timer");
 }
+
+#[workflow]
+async fn awaits_payment_and_a_word() -> durable::Result<String> {
+    let race = async {
+        tokio::select! {
+            _ = wait_for_event::<()>("paid", "order", None) => "event",
+            () = sleep(Duration::from_millis(1)) => "timer",
+        }
+    };
+    Ok(tokio::join!(race, recv::<()>("word", None)).0.into())
+}
+
+#[tokio::test]
+async fn an_earlier_event_beats_a_timer_though_the_inbox_was_read_before_the_subscription() {
+    let site = Site::new().await;
+    let (client, sql) = (site.client().await, site.sql().await);
+    let run = awaits_payment_and_a_word().id("r").on(&client).start().await.unwrap();
+    client.emit("paid", "order", &()).await.unwrap();
+    sql.batch_execute("begin; lock subscriptions in share mode").await.unwrap();
+    let engine = site.engine().await;
+    for _ in 0..3 {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        engine.send("r", "noise", &()).await.unwrap();
+    }
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    sql.batch_execute("commit").await.unwrap();
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    engine.send("r", "word", &()).await.unwrap();
+    assert_eq!(soon(run.result()).await.unwrap(), "event");
+}

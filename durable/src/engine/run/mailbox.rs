@@ -35,7 +35,9 @@ pub(super) struct Mailbox {
     /// Receives that wait for the timers to fire that were due before their letters were sent, with that time.
     deferred: Vec<(SystemTime, Waker)>,
     subscribed: HashSet<String>,
-    /// When the last complete read began.
+    /// The present read began before the last subscription, so it can miss that event.
+    predates_subscription: bool,
+    /// When the last complete read began, if that was after the last subscription.
     complete_at: Option<SystemTime>,
     /// The letters that receives would take if their contents were here.
     wanted: BTreeMap<i64, Topic>,
@@ -100,7 +102,7 @@ impl Mailbox {
 
     /// Returns the number to read after.
     pub fn begin_reading(&mut self) -> i64 {
-        self.overtaken = false;
+        (self.overtaken, self.predates_subscription) = (false, false);
         self.upto
     }
 
@@ -109,7 +111,7 @@ impl Mailbox {
         let (mut wakers, mut filed) = (Vec::new(), 0);
         self.upto = page.upto;
         if !page.more {
-            self.complete_at = Some(began);
+            self.complete_at = Some(began).filter(|_| !self.predates_subscription);
             self.fresh = !self.overtaken;
         }
         for letter in page.letters {
@@ -283,7 +285,10 @@ impl Run {
     }
 
     pub fn note_subscription(&self, topic: &str) {
-        self.waits().mailbox.subscribed.insert(topic.to_owned());
+        let mut waits = self.waits();
+        waits.mailbox.subscribed.insert(topic.to_owned());
+        (waits.mailbox.complete_at, waits.mailbox.predates_subscription) = (None, true);
+        drop(waits);
         self.expect_mail(None);
     }
 
