@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use durable::{Durable, ErrorKind, Retention, Status, workflow};
+use durable::{Builder, Durable, ErrorKind, Retention, Status, workflow};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use support::{Site, act, probe, reaches, soon, until};
+use support::{Doomed, Site, act, probe, reaches, soon, until};
 
 use crate::{HOUR, listener};
 
@@ -23,6 +23,11 @@ async fn brood(children: i64) -> durable::Result<()> {
     probe().hit("started");
     durable::recv::<()>("never", None).await;
     Ok(())
+}
+
+/// Each start is one of the parent's operations.
+fn roomy(site: &Site) -> Builder {
+    site.builder().max_operations(u32::try_from(width()).unwrap() + 10)
 }
 
 /// Starts the family, and says how long that took.
@@ -64,7 +69,7 @@ async fn timed(what: &str, engine: &Durable, work: impl Future<Output = ()>) {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_wide_family_is_cancelled_before_its_parent_is_undone_and_is_then_pruned() {
     let site = Site::new().await;
-    let engine = site.engine().await;
+    let engine = roomy(&site).launch().await.unwrap();
     family(&site, &engine).await;
     site.probe.hold("undo");
     let undoing = async {
@@ -94,7 +99,7 @@ async fn a_wide_family_is_cancelled_before_its_parent_is_undone_and_is_then_prun
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_wide_family_times_out() {
     let site = Site::new().await;
-    let engine = site.engine().await;
+    let engine = roomy(&site).launch().await.unwrap();
     family(&site, &engine).await;
     site.skip(HOUR * 3 / 4).await;
     timed("timing out", &engine, reaches(&engine, "parent", Status::TimedOut)).await;
@@ -104,7 +109,7 @@ async fn a_wide_family_times_out() {
 #[tokio::test]
 async fn a_cancel_that_is_cut_short_is_finished_by_an_executor_and_no_retry_comes_between() {
     let site = Site::new().await;
-    let doomed = site.doomed().await;
+    let doomed = Doomed::launch(roomy(&site)).await;
     family(&site, &doomed).await;
     doomed.crash().await;
     let (client, sql) = (site.client().await, site.sql().await);
