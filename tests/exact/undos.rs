@@ -98,3 +98,41 @@ async fn a_step_that_the_failing_workflow_dropped_in_flight_is_named_in_the_fail
     assert_eq!(["a", "refund a"].map(|effect| site.probe.count(effect)), [1, 0]);
     names_the_payment(error.failure().unwrap(), false);
 }
+
+static GATE: std::sync::Barrier = std::sync::Barrier::new(2);
+
+#[durable::step]
+async fn plain(what: &str) -> durable::Result<String> {
+    support::act(what).await
+}
+
+fn register_out_of_the_macros_sight() {
+    durable::compensate(async { plain("undo").await.map(drop) });
+}
+
+#[durable::workflow]
+async fn registers_late() -> durable::Result<String> {
+    plain("first").await?;
+    tokio::task::block_in_place(|| (GATE.wait(), GATE.wait()));
+    register_out_of_the_macros_sight();
+    plain("second").await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_run_that_was_stopped_before_its_first_compensation_goes_no_further_and_says_so() {
+    let site = support::Site::new().await;
+    let engine = site.engine().await;
+    registers_late().id("r").on(&engine).start().await.unwrap();
+    tokio::task::block_in_place(|| GATE.wait());
+    // A cancel whose hint is lost.
+    let cancel = "update runs set status = 'CANCELLED', owner = null, epoch = epoch + 1, finished_at = now()";
+    site.sql().await.batch_execute(cancel).await.unwrap();
+    tokio::task::block_in_place(|| GATE.wait());
+    let is_warned = async || {
+        let warnings = engine.history("r").await.unwrap().warnings;
+        warnings.iter().any(|warning| warning.kind == durable::WarningKind::NotUndone)
+    };
+    support::until("it warns", is_warned).await;
+    engine.shutdown().await;
+    assert_eq!(site.probe.effects(), ["first"]);
+}

@@ -257,3 +257,36 @@ async fn a_check_after_the_loop_can_be_made_again() {
     }
     case.succeeds(&PAID).await;
 }
+
+#[workflow]
+async fn reply_beside_payments() -> durable::Result<()> {
+    let reply = async { mail(&durable::recv::<String>("reply", None).await.unwrap()).await };
+    let payments = async {
+        let Err(error) = reserve("a").await else { return pay("a").await };
+        durable::recv::<()>("close", None).await;
+        Err(error)
+    };
+    futures_util::future::try_join(payments, reply).await.map(drop)
+}
+
+#[tokio::test]
+async fn a_receive_keeps_its_message_through_a_retry_that_fails_before_it() {
+    let case = Case::failing(&["reserve a"]).await;
+    begin!(case, reply_beside_payments());
+    case.suspends().await;
+    case.engine.send("r", "reply", "first").await.unwrap();
+    case.sees("did mail first", 1).await;
+    case.suspends().await;
+    case.engine.send("r", "close", &()).await.unwrap();
+    case.is(durable::Status::Error).await;
+    case.heal();
+    case.fail("pay a");
+    assert_eq!(case.retry().await, durable::Status::Error);
+    case.site.probe.clear("fail pay a");
+    case.retry().await;
+    case.succeeds(&["pay a", "mail first"]).await;
+    let history = case.engine.history("r").await.unwrap();
+    let mut receives = history.operations.iter().chain(&history.superseded).filter(|op| op.name == "reply");
+    let first = receives.next().unwrap().finished_at;
+    assert!(receives.all(|op| op.finished_at == first), "it has received again");
+}

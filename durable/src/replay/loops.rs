@@ -132,6 +132,19 @@ impl Loops {
         self.path(spot).any(|(_, node)| name.map_or(node.is_branch, |name| node.role.1 == name))
     }
 
+    /// Whether the call at `later` may have come of the one at `spot`. Those of another arm of a `join!` have not.
+    pub fn may_have_led_to(&self, spot: Spot, later: Spot) -> bool {
+        let is_on_its_path = |above: Spot| self.path(later).any(|(other, _)| other == above);
+        match self.items(spot, later) {
+            Items::Same => {
+                let fork = self.path(spot).find(|(above, _)| is_on_its_path(*above));
+                fork.is_some_and(|(fork, node)| fork == spot || node.is_branch)
+            }
+            Items::Successive => true,
+            Items::Concurrent => false,
+        }
+    }
+
     pub fn items(&self, mut one: Spot, mut other: Spot) -> Items {
         while let Some((a, b)) = self.node(one).zip(self.node(other)).filter(|_| one != other) {
             if a.parent == b.parent {

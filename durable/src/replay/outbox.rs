@@ -49,12 +49,16 @@ pub(super) struct Outbox {
     pub pending: Pending,
 }
 
+/// The operation that waits for `entry`, if that tells of other rows in the engine's tables.
+fn begins_again(op: Option<OpId>, entry: &Entry) -> Option<OpId> {
+    op.filter(|_| entry.is_from_the_database())
+}
+
 impl Write {
-    /// Leaves out the new outcomes that tell of other rows in the engine's tables. Their operations begin again.
+    /// Leaves out the new outcomes whose operations begin again after a failover.
     pub fn leave_out_the_database(&mut self) {
         let all = std::mem::take(&mut self.ops).into_iter().zip(std::mem::take(&mut self.entries));
-        let (left_out, kept): (Vec<_>, Vec<_>) =
-            all.partition(|(op, entry)| op.is_some() && entry.is_from_the_database());
+        let (left_out, kept): (Vec<_>, Vec<_>) = all.partition(|(op, entry)| begins_again(*op, entry).is_some());
         (self.ops, self.entries) = kept.into_iter().unzip();
         self.ops.extend(left_out.into_iter().map(|(op, _)| op));
     }
@@ -117,9 +121,8 @@ impl Outbox {
 
     /// Does for what is waiting what [`Write::leave_out_the_database`] does, and returns whose entries those were.
     pub fn leave_out_the_database(&mut self) -> Vec<OpId> {
-        let picked = self.queue.iter().filter(|(_, entry, _)| entry.is_from_the_database());
-        let (ops, seqs): (Vec<OpId>, HashSet<i32>) =
-            picked.filter_map(|(op, entry, _)| Some(((*op)?, entry.seq))).unzip();
+        let picked = self.queue.iter().filter_map(|(op, entry, _)| Some((begins_again(*op, entry)?, entry.seq)));
+        let (ops, seqs): (Vec<OpId>, HashSet<i32>) = picked.unzip();
         self.remove(|entry| seqs.contains(&entry.seq));
         ops
     }

@@ -98,8 +98,11 @@ pub fn compensate(undo: impl Future<Output: Undone> + Send + 'static) {
         let (run, db, hold) = (run.clone(), core.db.clone(), run.replay.hold());
         core.spawn(async move {
             let marked = persist("mark a run as undoable", || control::mark_undoable(&db, run.fence())).await;
-            if marked.is_err() && runs::find(&db, &run.facts.id).await.ok().flatten().is_some_and(was_stopped) {
-                run.warn(Notice::new(WarningKind::NotUndone, "", TOO_LATE));
+            if marked.is_err() {
+                if runs::find(&db, &run.facts.id).await.ok().flatten().is_some_and(was_stopped) {
+                    run.warn(Notice::new(WarningKind::NotUndone, "", TOO_LATE));
+                }
+                run.evict();
             }
             drop(hold);
         });

@@ -158,8 +158,11 @@ impl Blame {
             !sites.contains(site) && self.sites[*site].calls > 1 && followers.iter().any(is_left)
         };
         let is_named = names.len() == errors.len() && !is_unclear;
+        // The last item of a loop may have ended on a handled error, like any other.
+        let shares_its_loop = |n: &usize| sites.iter().any(|&site| self.leads_to(site, self.errors[*n].site));
         if candidates.iter().any(is_rival)
-            || !has_last_word && candidates.iter().any(|n| is_passed_over(n) || !is_named && ends_its_loop(n))
+            || candidates.iter().any(|n| is_passed_over(n) && (!has_last_word || shares_its_loop(n)))
+            || !has_last_word && !is_named && candidates.iter().any(ends_its_loop)
         {
             return Vec::new();
         }
@@ -177,7 +180,8 @@ impl Blame {
         if is_unclear && candidates.len() > errors.len() {
             return Vec::new();
         }
-        let Some(&first) = sites.first().filter(|_| !is_unclear || sites.len() == 1) else { return Vec::new() };
+        let is_clear = !is_unclear && sequel == Sequel::GaveUp;
+        let Some(&first) = sites.first().filter(|_| is_clear || sites.len() == 1) else { return Vec::new() };
         let last_word = self.last_word().filter(|last| errors.contains(last));
         if !sites.iter().all(|&site| self.leads_to(first, site) && self.leads_to(site, first)) {
             // They are not of one loop. It is sure only if the workflow went on from all the others to the last.

@@ -1,5 +1,6 @@
 //! Which call a call is: the one recorded at its place, one from before a retry, or a new one.
 
+use super::restarts::Restart;
 use super::{Halt, Journal, OpId, Part, Progress, Slot, recorded};
 use crate::codec::{Digest, Fingerprint};
 use crate::model::{AbandonedStep, Cause, Notice, WarningKind};
@@ -94,7 +95,7 @@ impl Journal {
             unwritten: 0,
             waker: None,
             awaited: false,
-            restart: (None, false),
+            restart: Restart::Unheard,
             in_doubt: matches!(self.halt, Some(Halt::InDoubt(_) | Halt::Mistaken(..))),
         });
         slot.lead = self.blame.call(&slot, self.branches.loops.opens(slot.place.spot));
@@ -204,7 +205,10 @@ impl Journal {
         let succeeded = state == Some(State::Ok) || slot.progress == Progress::Succeeded;
         let interrupted = state.is_none() && (slot.progress == Progress::Begun || !slot.notes.is_empty());
         match slot.kind {
-            OperationKind::Sleep | OperationKind::Receive | OperationKind::Event if succeeded => {
+            // A kept result that has not had its turn may well have been heeded before the retry.
+            OperationKind::Sleep | OperationKind::Receive | OperationKind::Event
+                if succeeded && slot.kept.is_none() =>
+            {
                 self.unheeded.push(slot.place.token)
             }
             OperationKind::Step | OperationKind::Child if succeeded || interrupted => {

@@ -70,8 +70,7 @@ pub(super) struct Slot {
     awaited: bool,
     /// It is not known which call it is, so it must leave no entry.
     in_doubt: bool,
-    /// Whom to wake if it must begin again, and whether it must.
-    restart: (Option<Waker>, bool),
+    restart: restarts::Restart,
 }
 
 /// How far an operation has got in this execution of the workflow.

@@ -4,6 +4,14 @@ use std::task::Waker;
 
 use super::{Journal, OpId, Progress};
 
+pub(super) enum Restart {
+    /// It has not asked, or is past caring.
+    Unheard,
+    /// Whom to wake if it must begin again.
+    Listening(Waker),
+    Due,
+}
+
 impl Journal {
     /// Forgets what such operations have done or read and not yet committed. Returns whom to wake.
     pub fn restart_database_calls(&mut self) -> Vec<Waker> {
@@ -13,9 +21,9 @@ impl Journal {
         let mut wakers = Vec::new();
         for slot in self.slots.values_mut().filter(|slot| slot.result.is_none() && slot.progress < Progress::Delivered)
         {
-            if let Some(waker) = slot.restart.0.take() {
-                (slot.progress, slot.awaited, slot.restart.1) = (Progress::Begun, false, true);
-                wakers.push(waker);
+            if let Restart::Listening(waker) = &slot.restart {
+                wakers.push(waker.clone());
+                (slot.progress, slot.awaited, slot.restart) = (Progress::Begun, false, Restart::Due);
             }
         }
         wakers
@@ -25,6 +33,7 @@ impl Journal {
     pub(in crate::replay) fn must_restart(&mut self, op: OpId, waker: impl FnOnce() -> Waker) -> bool {
         let slot = self.slot(op);
         let is_open = slot.result.is_none() && slot.kept.is_none();
-        std::mem::replace(&mut slot.restart, (is_open.then(waker), false)).1 && is_open
+        let next = if is_open { Restart::Listening(waker()) } else { Restart::Unheard };
+        matches!(std::mem::replace(&mut slot.restart, next), Restart::Due) && is_open
     }
 }

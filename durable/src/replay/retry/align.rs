@@ -407,7 +407,7 @@ impl Aligner {
         let before = self.past.calls[standing.id].latest.as_ref().filter(|_| !slot.kind.opens_branch());
         let is_as_before = before.is_some_and(|before| before.outcome.ended_at == result.outcome.ended_at);
         if trail.has_changed && !is_as_before {
-            trail.guesses.retain(|guess| !guess.bears_on(&slot.place, loops));
+            trail.guesses.retain(|guess| !loops.may_have_led_to(guess.spot, slot.place.spot));
         }
         !self.by_format_1 && result.seq <= self.state.since
     }

@@ -72,6 +72,7 @@ const CONCURRENT: &str =
 const REFUTED: &str = "it has no arguments that tell it apart, and what follows it has changed";
 const ADRIFT: &str = "its loop may have other items than it had, and its arguments do not say which one it is for";
 const BEHIND: &str = "it follows a new call, where such a call followed the one before it";
+const LATER: &str = "a call just like it was made after the same result, but at a later position";
 const SAME_ITEM: &str = "an earlier call with other arguments may have been for the same item";
 const ELSEWHERE: &str = "it has the arguments of a call for another item of the loop";
 
@@ -113,8 +114,10 @@ impl<'a> Judge<'a> {
     pub fn verdict(&self) -> Verdict {
         let in_step = self.in_step();
         let verdict = self.in_order(in_step.as_ref()).or(in_step).unwrap_or_else(|| self.out_of_step());
-        if verdict.call().is_some_and(|id| self.is_yet_to_come(id)) {
-            return Verdict::New;
+        match verdict.call().filter(|&id| self.was_made_later(id)) {
+            Some(id) if self.aligner.bearings.has_seen_a_change => return self.doubt(vec![id], LATER),
+            Some(_) => return Verdict::New,
+            None => {}
         }
         let verdict = if self.bearing.is_adrift { self.adrift(verdict) } else { verdict };
         let Some(id) = verdict.call().filter(|&id| self.was_mistaken_for(id)) else { return verdict };
@@ -123,12 +126,15 @@ impl<'a> Judge<'a> {
 
     /// Whether `id` was made together with this call, and after it. This one has then left no entry.
     fn is_yet_to_come(&self, id: Id) -> bool {
+        self.was_made_later(id) && !self.aligner.bearings.has_seen_a_change
+    }
+
+    fn was_made_later(&self, id: Id) -> bool {
         let place = self.question.place;
         let is_later =
             |old: &Entry| old.branch == place.path && old.position > place.position && old.natural() != place.natural;
         self.call(id).latest.as_deref().is_some_and(is_later)
             && self.is_before_any_change(id)
-            && !self.aligner.bearings.has_seen_a_change
             && !place.follows_a_patch()
             && self.past.followers(place.follows).any(|follower| follower == id)
     }
@@ -192,7 +198,9 @@ impl<'a> Judge<'a> {
             return None;
         }
         let mut left = self.alike();
-        left.sort_by_key(|&id| self.past.order(id));
+        let is_its_branch =
+            |id| self.call(id).latest.as_ref().is_some_and(|old| old.branch == self.question.place.path);
+        left.sort_by_key(|&id| (self.is_branch() && !is_its_branch(id), self.past.order(id)));
         let first = *left.first()?;
         if self.acts() {
             // A step may do several jobs, and then its order proves nothing either.

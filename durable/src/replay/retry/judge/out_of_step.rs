@@ -18,6 +18,8 @@ enum Standing {
     AfterTheLoop,
     /// It followed a call that may have been for this item, or for another.
     BehindARival,
+    /// It is of this statement, and the run has gone past it. Only the shape of the loops speaks against it.
+    Misplaced,
 }
 
 impl Judge<'_> {
@@ -34,9 +36,16 @@ impl Judge<'_> {
             (Items::Same, false) => Standing::SameItem,
             (Items::Successive | Items::Concurrent, true) if self.opens() => return Some(Standing::NextItem),
             (Items::Concurrent, false) if self.trail.open_before == 0 && !self.opens() => Standing::AfterTheLoop,
-            _ => return None,
+            _ => return self.is_misplaced(found).then_some(Standing::Misplaced),
         };
         found.behind.map_or(Some(standing), |rivals| self.behind(found.id, rivals))
+    }
+
+    fn is_misplaced(&self, found: &InGap) -> bool {
+        Site::same(self.call(found.id).site, self.site) == Some(true)
+            && !(found.is_next && self.opens())
+            && !self.is_branch()
+            && !self.is_in_a_branch_of_another_name(found.id)
     }
 
     /// The standing of `id`, which came of the call `old`, in whose place the run has made `new`.
@@ -67,12 +76,11 @@ impl Judge<'_> {
         if matches!(call.kind, OperationKind::Sleep | OperationKind::Condition) || call.effect == Effect::Overwrite {
             near.retain(|&(standing, id)| {
                 standing == Standing::NextItem
-                    || standing != Standing::BehindARival && Site::same(self.call(id).site, self.site) == Some(true)
+                    || standing < Standing::BehindARival && Site::same(self.call(id).site, self.site) == Some(true)
             });
             let is_it = |&id: &Id| self.has_its_arguments(id) && !self.is_elsewhere_in_the_source(id);
             return near.iter().map(|(_, id)| *id).find(is_it).map_or(Verdict::New, Verdict::Same);
         }
-        let in_a_loop = gap.iter().any(|found| found.is_next);
 
         if let Some(id) = self.only_twin().filter(|_| call.kind != OperationKind::Event) {
             let standing = near.iter().find(|(_, other)| *other == id).map(|(standing, _)| *standing);
@@ -85,6 +93,7 @@ impl Judge<'_> {
                 _ if is_told_apart && is_an_item => return Verdict::Same(id),
                 _ if self.goes_by_arguments() || is_told_apart && is_passed_by => return Verdict::Same(id),
                 Some(Standing::BehindARival) => {}
+                Some(Standing::Misplaced) => return self.doubt(vec![id], ELSEWHERE),
                 Some(_) if !self.is_partial() || !self.acts() || is_told_apart => return Verdict::Same(id),
                 Some(_) => {}
                 // With one other item, what every item calls alike is unique too.
@@ -103,7 +112,7 @@ impl Judge<'_> {
         };
         let alike: Vec<(Standing, Id)> = near.iter().copied().filter(fits).collect();
         if !alike.is_empty() {
-            return self.by_place(&alike, in_a_loop);
+            return self.by_place(&alike, &gap);
         }
         let is_rival = |&id: &Id| {
             !self.call(id).is_an_append()
@@ -128,7 +137,7 @@ impl Judge<'_> {
             let left = (0..self.past.calls.len()).filter(|&id| self.is_namesake(id));
             return self.doubt(left.take(10).collect(), OTHER_ARGUMENTS);
         }
-        if self.opens() || self.is_partial() || gap.iter().any(|found| is_lost(found) || self.is_misplaced(found)) {
+        if self.opens() || self.is_partial() || self.bearing.is_adrift || gap.iter().any(is_lost) {
             match self.doubt(self.alike(), ELSEWHERE) {
                 Verdict::New => {}
                 doubt => return doubt,
@@ -137,28 +146,13 @@ impl Judge<'_> {
         self.doubt(self.for_its_item(), SAME_ITEM)
     }
 
-    /// Whether `found` is just like this call, and only the shape of the loops speaks against it.
-    fn is_misplaced(&self, found: &InGap) -> bool {
-        let is_like_it = self.is_namesake(found.id)
-            && self.has_its_arguments(found.id)
-            && Site::same(self.call(found.id).site, self.site) == Some(true);
-        let is_in_its_branch = || {
-            let path = &self.question.place.path;
-            !path.is_empty() && self.call(found.id).latest.as_ref().is_some_and(|old| old.branch == *path)
-        };
-        is_like_it
-            && match self.question.loops.items(found.end.spot, self.question.place.spot) {
-                Items::Same => found.is_next && !self.opens(),
-                Items::Concurrent | Items::Successive => is_in_its_branch() && self.has_its_message(found.id),
-            }
-    }
-
     /// The unclaimed calls of its statement that alone have one of its words, unless it is for a mended item.
     fn for_its_item(&self) -> Vec<Id> {
         let call = self.question.call;
         let words = &call.arguments.words;
         let is_mended = self.trail.turn.is_some() || words.iter().any(|word| self.aligner.mended_words.contains(word));
-        if is_mended || self.goes_by_arguments() {
+        // A later loop has no set-aside call for a mended item.
+        if is_mended && !self.bearing.is_adrift || self.goes_by_arguments() {
             return Vec::new();
         }
         let mut named: Vec<Id> = words.iter().filter_map(|&w| self.past.named_by(call.kind, &call.name, w)).collect();
@@ -176,12 +170,16 @@ impl Judge<'_> {
     }
 
     /// Its arguments do not tell it from the calls `alike`, the likeliest first.
-    fn by_place(&self, alike: &[(Standing, Id)], in_a_loop: bool) -> Verdict {
+    fn by_place(&self, alike: &[(Standing, Id)], gap: &[InGap]) -> Verdict {
         let (standing, first) = alike[0];
         let all = || alike.iter().map(|(_, id)| *id).collect();
+        let is_next = || gap.iter().any(|found| found.id == first && found.is_next);
         match (standing, self.question.call.kind) {
             (Standing::BehindARival, OperationKind::Value) => Verdict::New,
+            // A value of another item could make the next call look like that item's.
+            (Standing::Misplaced, OperationKind::Value) if !self.bearing.is_adrift && !is_next() => Verdict::New,
             (_, OperationKind::Value | OperationKind::Branch) => Verdict::Guess(first),
+            (Standing::Misplaced, _) => self.doubt(all(), ELSEWHERE),
             (Standing::BehindARival, _) => Verdict::Doubt(all(), BEHIND),
             (_, OperationKind::Receive) if !self.past.is_made_again(first) => Verdict::InSeries(first),
             _ if !self.acts() => Verdict::Same(first),
@@ -193,7 +191,7 @@ impl Judge<'_> {
             (Standing::AfterTheLoop, _) => Verdict::Doubt(all(), ELSEWHERE),
             _ => {
                 let made_since = self.question.own_receiver && !self.aligner.has_seen_own_receiver;
-                let stands_alone = !in_a_loop && !self.past.is_looped(first);
+                let stands_alone = !gap.iter().any(|found| found.is_next) && !self.past.is_looped(first);
                 let is_new = made_since && self.trail.has_changed && stands_alone;
                 if is_new { Verdict::NewReceiver } else { Verdict::Doubt(all(), UNREADABLE) }
             }
