@@ -8,7 +8,7 @@ use support::worker::{Fleet, Setup, Worker};
 use support::{reaches, until};
 
 use crate::backlog::all_succeed;
-use crate::{assert_result, fleet, stale_after};
+use crate::{assert_result, bystander, declared_dead, fleet, stale_after};
 
 /// Starts a new process whenever the last has died, until `poison` is given up. Returns all of them.
 async fn supervise(fleet: &Fleet, first: Worker) -> Vec<Worker> {
@@ -85,4 +85,34 @@ async fn a_step_that_blocks_the_only_thread_runs_once_and_is_named() {
     assert_eq!((fleet.doers("r", "h"), fleet.recoveries("r").await), (vec!["blocked".to_owned()], 0));
     let warnings = fleet.client.history("r").await.unwrap().warnings;
     assert_eq!(warnings.iter().map(|warning| warning.kind).collect::<Vec<_>>(), [WarningKind::BlockedThread]);
+}
+
+#[tokio::test]
+async fn a_suspect_gets_its_turn_while_executors_die_of_something_else() {
+    let fleet = fleet().await;
+    let _coroner = fleet.worker("coroner", bystander()).await;
+    let mut first = fleet.worker("first", Setup::holding("a")).await;
+    first.run("suspect", "chain", json!({"labels": "a"}));
+    fleet.sees("suspect", "a", 1).await;
+    first.kill();
+    for times in 2..=3 {
+        let mut worker = fleet.worker(&format!("witness {times}"), Setup::holding("a")).await;
+        fleet.sees("suspect", "a", times).await;
+        worker.run(&format!("survivor {times}"), "chain", json!({"labels": "abcdefghijklmnopqrstuvwxyz"}));
+        fleet.sees(&format!("survivor {times}"), "a", 1).await;
+        worker.kill();
+        declared_dead(&fleet, &worker.name).await;
+    }
+    // Each of these dies before its trials are due, with a survivor in memory that has got a step further.
+    for (life, step) in ('b'..='k').map(String::from).enumerate() {
+        let mut worker = fleet.worker(&step, Setup::holding(&step)).await;
+        fleet.sees("survivor 3", &step, 1).await;
+        tokio::time::sleep(Duration::from_millis(700)).await;
+        if fleet.client.status("suspect").await.unwrap() == Status::Success {
+            return assert!(life > 0, "it has not had to wait");
+        }
+        worker.kill();
+        declared_dead(&fleet, &worker.name).await;
+    }
+    panic!("the suspect never had a turn");
 }

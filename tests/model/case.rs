@@ -167,6 +167,12 @@ impl Case {
             Order::Cancel => {
                 effort.cancels += 1;
                 engine.cancel(id).await.unwrap();
+                // The body may have drained its topics by now, and its compensations may receive too.
+                for (topic, _) in TOPICS.iter().enumerate().filter(|_| self.program.undoes) {
+                    for number in 0..self.program.appetite(topic) {
+                        self.post(engine, id, topic, &format!("{id} spare {topic} {}.{number}", effort.cancels)).await;
+                    }
+                }
             }
             Order::PauseAndResume(run) => {
                 if engine.pause(&run).await.is_ok() {
@@ -174,6 +180,13 @@ impl Case {
                     engine.resume(&run).await.unwrap();
                 }
             }
+        }
+    }
+
+    async fn post(&self, engine: &Durable, id: &str, topic: usize, message: &str) {
+        match TOPICS[topic] {
+            name @ "event" => engine.emit(name, &self.seed.to_string(), message).await.unwrap(),
+            name => engine.send(id, name, message).await.unwrap(),
         }
     }
 
@@ -186,10 +199,7 @@ impl Case {
                     tokio::time::sleep(Duration::from_millis(rng.u64(..60))).await;
                 }
                 let message = format!("{id} {name} {number}");
-                match topic {
-                    2 => engine.emit(name, &self.seed.to_string(), &message).await.unwrap(),
-                    _ => engine.send(id, name, &message).await.unwrap(),
-                }
+                self.post(engine, id, topic, &message).await;
                 sent.push(message);
             }
         }

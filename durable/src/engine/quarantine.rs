@@ -3,6 +3,9 @@
 //! A run that was in memory at two deaths in a row without getting further is a *suspect*, and is not recovered with
 //! the rest. Suspects go on *trial* a group at a time, the least suspected first. The group of the guilty one earns a
 //! further strike and is split again, until that run dies alone.
+//!
+//! Executors may go on dying of something else. So suspects that have sat out more deaths than they were present at are
+//! *overdue*: they go first, and wait for nobody.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -69,7 +72,8 @@ impl Quarantine {
             orphans::acquit(&core.db, runs).await?;
             self.trial = None;
         }
-        let Some((&strikes, &cohort)) = orphans.suspects.first_key_value() else {
+        let overdue = orphans.suspects.iter().find(|&(&strikes, cohort)| cohort.sat_out > i64::from(strikes) + 1);
+        let Some((&strikes, &cohort)) = overdue.or(orphans.suspects.first_key_value()) else {
             *self = Self::default();
             return Ok(false);
         };
@@ -77,7 +81,8 @@ impl Quarantine {
             Some(round) => self.round.insert(round),
             None => self.round.insert(Round::open(core, strikes, cohort).await?),
         };
-        if Instant::now() < round.waits_until && core.residents.all().iter().any(|run| run.facts.was_recovered) {
+        let is_early = overdue.is_none() && Instant::now() < round.waits_until;
+        if is_early && core.residents.all().iter().any(|run| run.facts.was_recovered) {
             return Ok(true);
         }
         let wanted = Wanted::Suspects { strikes, runs: round.group.min(cohort.runs) };

@@ -50,6 +50,8 @@ pub(crate) struct Cohort {
     pub runs: usize,
     /// The longest that one of them can have lasted since it was last recovered.
     pub lasted: Duration,
+    /// The most executors that have come and gone since the owner of one of them was launched.
+    pub sat_out: i64,
 }
 
 #[derive(Default)]
@@ -68,6 +70,8 @@ pub(crate) async fn survey(line: &mut Line, app_version: &str, workflows: &[Stri
     const SQL: &str = concat!(
         "select owner, ours, known, strikes, case when strikes > 0 then company end as company, count(*) as runs,
                 min(key) as key, min(id) as id, bool_or(spare_slot) as spare_slot, {s}.now() as now,
+                (select coalesce(max(incarnation) - owner - count(*), 0) from {s}.executors
+                 where incarnation > owner) as sat_out,
                 min(case when strikes > 0 then (select max(at) from {s}.incidents where run_key = key) end) as since
          from (select o.key, o.id, o.owner, o.company, o.app_version = $1 as ours, o.workflow = any ($2) as known,
                       case when o.strikes > 0 and o.stuck_at = ",
@@ -100,6 +104,7 @@ pub(crate) async fn survey(line: &mut Line, app_version: &str, workflows: &[Stri
         let (since, now): (Option<SystemTime>, _) = (row.try_get("since")?, row.try_get("now")?);
         let cohort = orphans.suspects.entry(strikes).or_default();
         cohort.runs += row.try_get::<_, i64>("runs")? as usize;
+        cohort.sat_out = cohort.sat_out.max(row.try_get("sat_out")?);
         cohort.lasted = cohort.lasted.max(between(since.unwrap_or(now), now));
     }
     Ok(orphans)

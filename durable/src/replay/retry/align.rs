@@ -306,7 +306,7 @@ impl Aligner {
         if call.effect == Effect::Once {
             let is_telling = || self.past.with_arguments(call.kind, &call.name, made.arguments).len() == 1;
             let confirms = call.arguments.digest().is_some_and(Digest::has_readable) && is_telling();
-            trail.guesses.retain(|guess| !confirms || !guess.bears_on(place, loops));
+            trail.guesses.retain(|guess| !confirms || !loops.may_have_led_to(guess.spot, place.spot));
         }
         let guess = |unless| Guess { natural: place.natural, spot: place.spot, bearing, id, unless };
         match *verdict {
