@@ -1,4 +1,4 @@
-//! What the macros' expansions and the `durable` command call. None of it is public API.
+//! What the macros' expansions, the `durable` command and this project's tests call. None of it is public API.
 
 pub use std::any::TypeId;
 pub use std::time::Duration;
@@ -19,3 +19,8 @@ pub use crate::{__capture as capture, __identify as identify, __returns as retur
                 return the new value, or put `#[allow(deprecated)]` on the step if the workflow never looks at it"]
 #[allow(non_upper_case_globals, reason = "the name is read in a warning")]
 pub const mutable_argument: () = ();
+
+/// Every change of status that is legal.
+pub fn transitions() -> impl Iterator<Item = (crate::Status, crate::Status)> {
+    crate::Status::ALL.iter().flat_map(|&from| from.successors().iter().map(move |&to| (from, to)))
+}

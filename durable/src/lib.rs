@@ -39,6 +39,7 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `bincode` (default) | the codec for values that JSON cannot hold exactly |
+//! | `ring` (default), `aws-lc-rs` | the rustls provider; with both, `aws-lc-rs` is used |
 //! | `local` | a private Postgres for development |
 //! | `testing` | the test kit |
 //! | `opentelemetry` | trace context that follows a run through queues, children and recovery |
@@ -52,6 +53,7 @@ pub mod __private;
 pub mod admin;
 mod client;
 mod codec;
+mod crypto;
 mod engine;
 mod error;
 #[cfg(feature = "local")]

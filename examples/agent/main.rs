@@ -64,6 +64,9 @@ fn builder() -> durable::Builder {
 
 #[tokio::main]
 async fn main() -> durable::Result<()> {
+    // For the model's client, which is built without a TLS provider of its own.
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
     if let Ok(id) = std::env::var("AGENT_RUN") {
         let engine = builder().launch().await?;
         println!("  answer: {}", agent("Is it warmer in Oslo or in Lisbon?".into()).id(id).await?);

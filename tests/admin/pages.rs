@@ -106,8 +106,8 @@ async fn the_timeline_shows_branches_children_recoveries_and_retries() {
         rest = rest.split_once(words).unwrap_or_else(|| panic!("{words} is missing or out of order: {page}")).1;
     }
     let child = rig.page("run?id=child").await;
-    let lanes = between(&child, "class=\"lanes\"", "<details");
-    assert!(lanes.contains(">left<") && lanes.contains(">right<"), "{lanes}");
+    let tracks = between(&child, "class=\"tracks\"", "<details");
+    assert!(tracks.contains(">left<") && tracks.contains(">right<"), "{tracks}");
     assert!(between(&child, "<span class=\"id\">left", "<span class=\"id\">right").contains("pick"));
 }
 

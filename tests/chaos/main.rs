@@ -39,6 +39,7 @@ async fn no_fault_loses_a_run_repeats_a_committed_step_or_lets_a_stale_owner_wri
     let primary = Primary::start().await;
     let fleet = Fleet::new(env!("CARGO_BIN_EXE_worker"), Site::at(primary.front.url())).await;
     fleet.site.sql().await.batch_execute(include_str!("audit.sql")).await.unwrap();
+    fleet.site.watch_transitions().await;
     workload::open_bank(&fleet).await;
     let mut storm = Storm::gather(&fleet, primary).await;
 
@@ -78,6 +79,7 @@ async fn no_fault_loses_a_run_repeats_a_committed_step_or_lets_a_stale_owner_wri
     println!("asynchronous failovers lost {} starts and {} checkpoints", lost.starts.len(), lost.outputs.len());
     println!("{verdict}");
     assert!(verdict.is_clean(), "a guarantee was broken, with CHAOS_SEED={seed}");
+    assert_eq!(fleet.site.illegal_transitions().await, [""; 0]);
     assert!(verdict.recoveries > 0, "no fault led to a takeover, so the run proves nothing");
 }
 

@@ -76,6 +76,7 @@ async fn assert_backends_untouched(url: &str) {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "pgbouncer"), ignore = "needs PgBouncer; run it with --features pgbouncer")]
 async fn it_works_through_a_pooler_that_the_url_declares() {
     let cluster = Cluster::start().await;
     let bouncer = Bouncer::start(&cluster).await;
@@ -86,6 +87,7 @@ async fn it_works_through_a_pooler_that_the_url_declares() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "pgbouncer"), ignore = "needs PgBouncer; run it with --features pgbouncer")]
 async fn it_works_through_a_pooler_that_it_has_to_detect() {
     let cluster = Cluster::start().await;
     let bouncer = Bouncer::start(&cluster).await;
@@ -114,6 +116,7 @@ async fn it_works_on_the_applications_pool_and_leaves_its_connections_as_they_we
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "pgbouncer"), ignore = "needs PgBouncer; run it with --features pgbouncer")]
 async fn it_works_on_the_applications_pool_through_a_pooler() {
     let cluster = Cluster::start().await;
     let bouncer = Bouncer::start(&cluster).await;
@@ -123,6 +126,7 @@ async fn it_works_on_the_applications_pool_through_a_pooler() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn it_works_over_tls_with_sessions_of_its_own() {
     let cluster = Cluster::options().tls().setting("log_statement", "all").start().await;
     let url = format!("{}?sslmode=verify-ca&sslrootcert={}", cluster.url(), cluster.file("ca.crt"));

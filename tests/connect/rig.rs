@@ -66,6 +66,7 @@ async fn the_proxy_silences_drops_and_refuses() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "pgbouncer"), ignore = "needs PgBouncer; run it with --features pgbouncer")]
 async fn the_bouncer_shares_backends_between_clients() {
     let cluster = Cluster::start().await;
     let bouncer = Bouncer::start(&cluster).await;

@@ -19,6 +19,7 @@ async fn tls_only(certificate: &str) -> Cluster {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn a_server_that_insists_on_tls_takes_every_mode_but_disable() {
     let cluster = tls_only("server").await;
     for mode in ["allow", "prefer", "require"] {
@@ -29,6 +30,7 @@ async fn a_server_that_insists_on_tls_takes_every_mode_but_disable() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn a_server_without_tls_is_refused_from_require_upwards() {
     let (cluster, authority) = tokio::join!(Cluster::start(), tls_only("server"));
     let url = |mode| format!("{}?sslmode={mode}&sslrootcert={}", cluster.url(), authority.file("ca.crt"));
@@ -41,6 +43,7 @@ async fn a_server_without_tls_is_refused_from_require_upwards() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn prefer_tries_tls_first_and_allow_tries_it_last() {
     let rules = "hostnossl template1 all 127.0.0.1/32 password\nhost postgres all 127.0.0.1/32 password";
     let cluster = Cluster::options().tls().hba(rules).setting("log_connections", "on").start().await;
@@ -56,6 +59,7 @@ async fn prefer_tries_tls_first_and_allow_tries_it_last() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn verify_ca_checks_the_authority_and_verify_full_also_the_name() {
     let cluster = tls_only("server").await;
     launch(&by_address(&cluster, "sslmode=verify-ca&sslrootcert=~/ca.crt")).await.unwrap();
@@ -70,6 +74,7 @@ async fn verify_ca_checks_the_authority_and_verify_full_also_the_name() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn a_revoked_certificate_is_refused() {
     let cluster = tls_only("server").await;
     let url = |list| by_name(&cluster, &format!("sslmode=verify-full&sslrootcert=~/ca.crt&sslcrl=~/{list}"));
@@ -78,6 +83,7 @@ async fn a_revoked_certificate_is_refused() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn system_roots_are_the_ones_that_the_system_names() {
     const URL: &str = "DURABLE_TEST_URL";
     if let Ok(url) = std::env::var(URL) {
@@ -95,6 +101,7 @@ async fn system_roots_are_the_ones_that_the_system_names() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn the_common_name_counts_only_without_alternative_names() {
     let (plain, misnamed) = tokio::join!(tls_only("common-name"), tls_only("misnamed"));
     let parameters = "sslmode=verify-full&sslrootcert=~/ca.crt";
@@ -104,6 +111,7 @@ async fn the_common_name_counts_only_without_alternative_names() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn a_self_signed_certificate_can_be_its_own_root() {
     let cluster = tls_only("self-signed").await;
     let parameters = "sslmode=verify-full&sslrootcert=~/self-signed.crt";
@@ -113,6 +121,7 @@ async fn a_self_signed_certificate_can_be_its_own_root() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn a_version_1_certificate_is_taken_and_checked() {
     let cluster = tls_only("version-1").await;
     for limit in ["ssl_max_protocol_version=TLSv1.2", "ssl_min_protocol_version=TLSv1.3"] {
@@ -124,6 +133,7 @@ async fn a_version_1_certificate_is_taken_and_checked() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn a_client_certificate_logs_in() {
     let cluster = Cluster::options().tls().hba("hostssl all all 127.0.0.1/32 cert").start().await;
     launch(&by_address(&cluster, "sslmode=require&sslcert=~/client.crt&sslkey=~/client.key")).await.unwrap();
@@ -132,6 +142,7 @@ async fn a_client_certificate_logs_in() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "openssl"), ignore = "needs openssl; run it with --features openssl")]
 async fn required_channel_binding_needs_scram_over_tls() {
     let cluster = Cluster::options().tls().hba("host all all 127.0.0.1/32 scram-sha-256").start().await;
     let url = by_address(&cluster, "sslmode=require&channel_binding=require");

@@ -116,3 +116,23 @@ async fn a_suspect_gets_its_turn_while_executors_die_of_something_else() {
     }
     panic!("the suspect never had a turn");
 }
+
+#[tokio::test]
+async fn a_slow_suspect_does_not_hold_up_the_trials_of_the_others() {
+    let fleet = fleet().await;
+    let holding = |steps: &[&str]| Setup { holds: steps.iter().map(|&step| step.into()).collect(), ..Setup::default() };
+    let mut first = fleet.worker("first", holding(&["a", "s"])).await;
+    first.run("slow", "chain", json!({"labels": "s"}));
+    fleet.sees("slow", "s", 1).await;
+    (0..11).for_each(|n| first.run(&format!("n{n}"), "chain", json!({"labels": "a"})));
+    until("all are at work", async || fleet.total("a") == 11).await;
+    first.kill();
+    let mut second = fleet.worker("second", holding(&["a", "s"])).await;
+    until("all are at work again", async || fleet.total("a") == 22 && fleet.total("s") == 2).await;
+    second.kill();
+    // They have lasted so long that a trial takes a minute.
+    fleet.site.sql().await.batch_execute("update incidents set at = at - interval '1 hour'").await.unwrap();
+    let _third = fleet.worker("third", holding(&["s"])).await;
+    all_succeed(&fleet, 11).await;
+    assert_eq!(fleet.site.count("select count(*) from runs where id = 'slow' and company > 1").await, 1);
+}

@@ -66,6 +66,7 @@ async fn approves_through_a_pause(site: &Site, engine: &Durable) {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "pgbouncer"), ignore = "needs PgBouncer; run it with --features pgbouncer")]
 async fn unpolled_steps_behind_pgbouncer_are_booked_once_through_a_pause() {
     let cluster = Cluster::options().setting("fsync", "off").start().await;
     let (bouncer, site) = (Bouncer::start(&cluster).await, Site::at(cluster.url()));
@@ -247,6 +248,7 @@ async fn blocks_in_its_undo() -> durable::Result<()> {
 }
 
 #[tokio::test]
+#[cfg_attr(not(feature = "pgbouncer"), ignore = "needs PgBouncer; run it with --features pgbouncer")]
 async fn a_transactional_undo_that_blocks_the_only_thread_runs_once_behind_pgbouncer() {
     let cluster = Cluster::options().setting("fsync", "off").start().await;
     let (bouncer, site) = (Bouncer::start(&cluster).await, Site::at(cluster.url()));

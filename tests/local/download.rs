@@ -7,16 +7,16 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use axum::http::{StatusCode, Uri};
 use durable::local::Sources;
+use sha2::{Digest, Sha256};
 use tempfile::TempDir;
 
-/// Packs a release, whose programs only know their version, and prints its checksum.
+/// Packs a release, whose programs only know their version.
 const PACK: &str = r#"
 set -e
 mkdir -p "$0/bin"
 printf '#!/bin/sh\necho "postgres (PostgreSQL) 17.0"\n' | tee "$0/bin/postgres" >"$0/bin/initdb"
 chmod +x "$0"/bin/*
 tar -czf "$0.tar.gz" "$0"
-openssl dgst -sha256 -r "$0.tar.gz"
 "#;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -44,7 +44,10 @@ impl Mock {
             }
             if let Some(name) = file.strip_suffix(".tar.gz.sha256") {
                 let mut pack = tokio::process::Command::new("sh");
-                return Ok(pack.args(["-c", PACK, name]).current_dir(&shelf).output().await.unwrap().stdout);
+                assert!(pack.args(["-c", PACK, name]).current_dir(&shelf).status().await.unwrap().success());
+                let digest = Sha256::digest(fs::read(shelf.join(format!("{name}.tar.gz"))).unwrap());
+                let digest: String = digest.iter().map(|byte| format!("{byte:02x}")).collect();
+                return Ok(format!("{digest} *{name}.tar.gz\n").into_bytes());
             }
             count.fetch_add(1, Ordering::SeqCst);
             let mut archive = fs::read(shelf.join(file)).unwrap();

@@ -3,10 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use durable::{Durable, Filter, Status};
-use support::PATIENCE;
 use tokio::sync::{Notify, mpsc};
 
 use crate::help;
@@ -15,6 +14,9 @@ use crate::ledger::{Label, Ledger};
 use crate::program::{Program, TOPICS};
 
 static CASES: LazyLock<Mutex<HashMap<u64, Arc<Case>>>> = LazyLock::new(Mutex::default);
+
+/// When the machine is so busy that executors die before they have recovered anything, hundreds of runs become suspects.
+const PATIENCE: Duration = Duration::from_secs(300);
 
 pub static CRASH_WANTED: Notify = Notify::const_new();
 
@@ -53,6 +55,7 @@ pub struct Effort {
     pub doubts: u32,
     /// Pauses to ask which error failed the run, and retries that failed again without a guess.
     pub blames: u32,
+    pub time: Duration,
 }
 
 impl Case {
@@ -96,8 +99,9 @@ impl Case {
             orders,
         });
         CASES.lock().unwrap().insert(seed, case.clone());
-        let mut effort = Effort::default();
+        let (mut effort, began) = (Effort::default(), Instant::now());
         let ended = tokio::time::timeout(PATIENCE, case.operate(&engine, inbox, &mut effort)).await;
+        effort.time = began.elapsed();
         let ended = match ended {
             Ok(ended) => ended,
             Err(_) => {
@@ -150,7 +154,12 @@ impl Case {
             self.note(format!("{status}"));
             match status {
                 Status::Success => {
-                    let lost = sent.iter().find(|message| !self.ledger(&id).received.contains(*message));
+                    let received = self.ledger(&id).received.clone();
+                    // A re-run needs no message on a topic that the old run has drained.
+                    let is_read =
+                        |message: &str| received.contains(&format!("{} last", message.rsplit_once(' ').unwrap().0));
+                    let is_due = |message: &str| effort.reruns == 0 || is_read(message);
+                    let lost = sent.iter().find(|message| !received.contains(*message) && is_due(message));
                     return lost.map_or(Ok(()), |lost| Err(format!("rule 4: a message was lost: {lost}")));
                 }
                 Status::Paused => help::answer(self, engine, &id, effort).await?,

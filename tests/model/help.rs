@@ -38,7 +38,11 @@ pub async fn answer(case: &Case, engine: &Durable, id: &str, effort: &mut Effort
             // Calls of different rounds may have had one position.
             let is_on_time = |candidate: &String| its_place.iter().any(|[_, at]| candidate.contains(at));
             let exact = candidates.iter().position(|candidate| is_picked(candidate) && is_on_time(candidate));
-            match exact.or_else(|| candidates.iter().position(is_picked)) {
+            // And one call may have had several.
+            match exact
+                .or_else(|| candidates.iter().position(is_on_time))
+                .or_else(|| candidates.iter().position(is_picked))
+            {
                 Some(index) => engine.retry(id).same_as(&**step, index as u32 + 1).await,
                 None if its_place.is_some() => return Err(format!("rule 2: it is not among the candidates: {label}")),
                 // If it was under way and left no entry, the ledger holds it to its key all the same.

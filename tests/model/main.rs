@@ -20,10 +20,10 @@ use support::{Doomed, Site};
 use crate::case::{CRASH_WANTED, Case, Effort};
 
 /// Rare shapes, which are always run: later loops over several rounds, wrappers, and races that a rewind cuts through.
-const HARD_SEEDS: [u64; 34] = [
+const HARD_SEEDS: [u64; 46] = [
     882, 5109, 6770, 14832, 18250, 24303, 24792, 25525, 26000, 30983, 32307, 34624, 36470, 36576, 37944, 39495, 46351,
     57509, 95995, 26339, 43848, 44550, 46148, 49701, 53323, 57119, 66065, 69595, 77409, 78702, 85144, 89168, 91347,
-    99670,
+    99670, 109008, 114452, 116732, 135438, 136824, 138869, 155841, 157358, 180593, 186865, 187270, 194966,
 ];
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -35,6 +35,7 @@ async fn no_generated_program_gets_a_wrong_result() {
     let (first, programs) = (setting("MODEL_SEED", 0), setting("MODEL_PROGRAMS", 600));
     let site = Site::new().await;
     let (client, mut crashes) = (site.client().await, 0);
+    site.watch_transitions().await;
     let executor = async {
         loop {
             let doomed = Doomed::launch(site.builder().suspend_after(Duration::from_millis(10))).await;
@@ -58,10 +59,12 @@ async fn no_generated_program_gets_a_wrong_result() {
     let usual = ended.iter().filter(|(usual, effort, _)| *usual && effort.retries > 0).count();
     println!(
         "{programs} programs, {crashes} crashes: {} paused and resumed, {} cancelled, {} re-run, {retried} retried \
-         ({usual} usual loops). {doubted} asked which call is which, and {blamed} which error failed them.",
+         ({usual} usual loops). {doubted} asked which call is which, and {blamed} which error failed them. \
+         The slowest took {:.0?}.",
         count(|e| e.holds),
         count(|e| e.cancels),
-        count(|e| e.reruns)
+        count(|e| e.reruns),
+        ended.iter().map(|(_, effort, _)| effort.time).max().unwrap_or_default()
     );
     let mut kinds = BTreeMap::<String, Vec<&String>>::new();
     for (violation, story) in ended.iter().filter_map(|(_, _, violation)| violation.as_ref()) {
@@ -77,6 +80,7 @@ async fn no_generated_program_gets_a_wrong_result() {
         "{:#?}",
         Vec::from_iter(kinds.iter().map(|(kind, all)| format!("{kind}: {}", all.len())))
     );
+    assert_eq!(site.illegal_transitions().await, [""; 0]);
     if programs >= 500 {
         assert!(retried * 4 > ended.len() && crashes > 0, "too little went wrong to show much");
         assert!(count(|e| e.doubts + e.blames) * 6 < retried, "too many retries needed an operator");

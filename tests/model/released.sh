@@ -8,7 +8,8 @@ rm -rf "$copy/tests/model"
 cp -r tests/model "$copy/tests/model"
 cd "$copy"
 
-# That release asks nothing, and takes no answers.
+# That release has no table of transitions, asks nothing, and takes no answers.
+sed -i.bak '/_transitions()/d' tests/model/main.rs
 cat >tests/model/help.rs <<'END'
 use durable::{Durable, EngineError, History};
 

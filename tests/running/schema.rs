@@ -33,3 +33,17 @@ async fn a_newer_schema_is_refused() {
     let error = site.builder().launch().await.unwrap_err().to_string();
     assert!(error.contains("version 99") && error.contains("upgrade durable-pg"), "{error}");
 }
+
+#[tokio::test]
+async fn an_illegal_transition_is_noticed_and_an_impossible_state_refused() {
+    let site = Site::new().await;
+    answer().id("r").on(&site.engine().await).await.unwrap();
+    site.watch_transitions().await;
+    let sql = site.sql().await;
+    for (change, constraint) in [("owner = 1", "owned_while_pending"), ("finished_at = null", "finished_when_ended")] {
+        let refused = sql.batch_execute(&format!("update runs set {change}")).await.unwrap_err();
+        assert_eq!(refused.as_db_error().unwrap().constraint(), Some(constraint));
+    }
+    sql.batch_execute("update runs set status = 'ERROR'").await.unwrap();
+    assert_eq!(site.illegal_transitions().await, ["r from SUCCESS to ERROR"]);
+}

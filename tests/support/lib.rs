@@ -13,6 +13,7 @@ pub use cluster::database_url;
 mod logs;
 mod probe;
 mod site;
+mod transitions;
 
 pub use logs::Logs;
 pub use probe::{Probe, act};

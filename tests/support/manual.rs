@@ -1,4 +1,4 @@
-//! Makes every Rust snippet of the README and the manual a doctest.
+//! Makes every Rust snippet of the README and the manual a doctest. The tutorial's are `examples/orders`.
 
 #[doc = include_str!("../../README.md")]
 mod readme {}
@@ -16,6 +16,8 @@ mod http_api {}
 mod postgres {}
 #[doc = include_str!("../../docs/queues.md")]
 mod queues {}
+#[doc = include_str!("../../docs/recipes.md")]
+mod recipes {}
 #[doc = include_str!("../../docs/recovery.md")]
 mod recovery {}
 #[doc = include_str!("../../docs/reruns.md")]

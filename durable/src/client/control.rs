@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::find;
 use crate::codec::Fingerprint;
-use crate::engine::{Durable, recovery};
+use crate::engine::{Durable, recover_on_demand};
 use crate::error::EngineError;
 use crate::model::limits::check_id;
 use crate::model::{Cause, Status};
@@ -24,6 +24,21 @@ impl Durable {
     /// A run without compensations is `CANCELLED` when this returns; one with them is once an executor has run them.
     /// A large family is stopped in batches, which executors finish if this is interrupted. A run that has ended is left
     /// as it is.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// engine.cancel("order-17").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Database`](crate::ErrorKind::Database) if
+    /// the database cannot be reached.
+    ///
+    /// # Cancel safety
+    ///
+    /// If it is dropped, the run has been cancelled or not; if so, executors see to its children. It can be repeated.
     pub async fn cancel(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
         let id = id.as_ref();
         request(Some(&self.core), Request::change("cancel", Fingerprint::of(id)), |asker| self.stop(asker, id, false))
@@ -31,6 +46,20 @@ impl Durable {
     }
 
     /// Like [`cancel`](Self::cancel), but runs no compensations, and so needs no executor.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// engine.terminate("order-17").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`cancel`](Self::cancel).
+    ///
+    /// # Cancel safety
+    ///
+    /// As for [`cancel`](Self::cancel).
     pub async fn terminate(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
         let id = id.as_ref();
         request(Some(&self.core), Request::change("terminate", Fingerprint::of(id)), |asker| self.stop(asker, id, true))
@@ -63,6 +92,21 @@ impl Durable {
 
     /// Holds the run as `PAUSED` until it is resumed. A step in flight is dropped, and runs again then. Its children
     /// go on, its messages are kept, and its deadline does not move.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// engine.pause("order-17").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Conflict`](crate::ErrorKind::Conflict) if it
+    /// has ended; [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
+    ///
+    /// # Cancel safety
+    ///
+    /// If it is dropped, it has taken effect whole or not at all, and can be repeated.
     pub async fn pause(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
         let id = id.as_ref();
         let pause = |asker: Asker| async move {
@@ -79,6 +123,22 @@ impl Durable {
 
     /// Continues a run that is `PAUSED`, `CRASHED` or `MAX_RECOVERY_ATTEMPTS_EXCEEDED`, or whose executor has died.
     /// One that is going on anyway is left as it is; for one that has failed, see [`retry`](Self::retry).
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// engine.resume("order-17").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Conflict`](crate::ErrorKind::Conflict) if it
+    /// has ended in another way, or crashed after its compensations began; [`Database`](crate::ErrorKind::Database) if
+    /// the database cannot be reached.
+    ///
+    /// # Cancel safety
+    ///
+    /// If it is dropped, it has taken effect whole or not at all, and can be repeated.
     pub async fn resume(&self, id: impl AsRef<str>) -> Result<(), EngineError> {
         let id = id.as_ref();
         request(Some(&self.core), Request::change("resume", Fingerprint::of(id)), |asker| {
@@ -130,13 +190,31 @@ impl Durable {
     /// It works whatever [`Recovery`](crate::Recovery)'s `enabled` and `auto_resume` say. It waits about a second to be
     /// sure of a fresh death, never takes a live executor's runs, and leaves those whose workflow or app version this
     /// executor lacks.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// for handle in engine.recover_pending_workflows(&["web-2"]).await? {
+    ///     println!("{} is recovered", handle.id());
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id;
+    /// [`Configuration`](crate::ErrorKind::Configuration) on a client-only engine;
+    /// [`ShutDown`](crate::ErrorKind::ShutDown). It waits out a database outage.
+    ///
+    /// # Cancel safety
+    ///
+    /// From its first poll on, the recovery goes on whether or not it is awaited.
     pub async fn recover_pending_workflows(
         &self,
         executor_ids: &[impl AsRef<str>],
     ) -> Result<Vec<Handle<Value>>, EngineError> {
         let executor_ids: Vec<String> = executor_ids.iter().map(|id| id.as_ref().to_owned()).collect();
         executor_ids.iter().try_for_each(|id| crate::model::limits::check_name("executor id", id))?;
-        let recovered = recovery::on_demand(&self.core, &executor_ids).await?;
+        let recovered = recover_on_demand(&self.core, &executor_ids).await?;
         Ok(recovered.into_iter().map(|(key, id)| Handle::untyped(&self.core, id, Some(key))).collect())
     }
 }

@@ -83,20 +83,20 @@ pub struct Operation {
     /// The id of the run that it started or awaited.
     pub child: Option<String>,
     /// The rest of what replay needs.
-    replay: Option<ReplayData>,
+    pub(crate) replay: Option<ReplayData>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct ReplayData {
-    seq: i32,
+pub(crate) struct ReplayData {
+    pub seq: i32,
     #[serde(default, skip_serializing_if = "Option::is_none", with = "digest_text")]
-    arguments: Option<Digest>,
+    pub arguments: Option<Digest>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    prompt: bool,
+    pub prompt: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    child_failure: Option<Box<crate::Failure>>,
+    pub child_failure: Option<Box<crate::Failure>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    refusal: Option<EngineError>,
+    pub refusal: Option<EngineError>,
 }
 
 /// A digest as a string, since tools that handle an export may round a 64-bit number.
@@ -146,6 +146,23 @@ pub struct FailedAttempt {
 
 impl Durable {
     /// The run `id` with all its operations, as of one moment.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// for operation in engine.history("order-17").await?.operations {
+    ///     println!("{} took {:?}", operation.name, operation.duration());
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Database`](crate::ErrorKind::Database) if
+    /// the database cannot be reached.
+    ///
+    /// # Cancel safety
+    ///
+    /// It only reads, so it can be dropped at any time.
     pub async fn history(&self, id: impl AsRef<str>) -> Result<History, EngineError> {
         let id = id.as_ref();
         let read = |_| async {
@@ -191,49 +208,6 @@ impl History {
                 .collect(),
             patches,
         }
-    }
-
-    /// A journal that replays as the run's own does.
-    #[cfg(feature = "testing")]
-    pub(crate) fn journal(&self) -> Vec<Entry> {
-        use crate::replay::Outcome;
-
-        let entry = |seq, branch: &str, position, kind, name: &String, outcome| Entry {
-            seq,
-            branch: branch.into(),
-            position,
-            kind,
-            name: name.clone().into(),
-            token: 0,
-            after: 0,
-            arguments: None,
-            outcome,
-        };
-        let at = self.run.created_at;
-        let marker = |name| entry(0, "", 0, OperationKind::Patch, name, Outcome::new(State::Ok, at, at));
-        let recorded = self.operations.iter().filter_map(|operation| {
-            let ReplayData { seq, arguments, prompt, child_failure, refusal } = operation.replay.clone()?;
-            let state = match operation.status {
-                OperationStatus::Unfinished => State::Begun,
-                OperationStatus::Succeeded => State::Ok,
-                OperationStatus::Failed => State::Err,
-            };
-            let outcome = Outcome::new(state, at, at).with_payload(operation.output.clone()).with_detail(|detail| {
-                (detail.error, detail.child) = (operation.error.clone(), operation.child.clone());
-                (detail.child_failure, detail.refusal, detail.prompt) = (child_failure, refusal, prompt);
-            });
-            let Operation { branch, position, kind, name, .. } = operation;
-            Some(Entry { arguments, ..entry(seq, branch, *position as i32, *kind, name, outcome) })
-        });
-        // An operation keeps only its result's place, but replay must know where the compensations began.
-        let undoing = self.operations.iter().skip_while(|operation| operation.kind != OperationKind::Compensation);
-        let began = undoing.clone().filter_map(|operation| Some(operation.replay.as_ref()?.seq)).min();
-        let begun = undoing.zip(began).map(|(Operation { branch, kind, name, .. }, seq)| {
-            entry(seq, branch, 0, *kind, name, Outcome::new(State::Begun, at, at))
-        });
-        let mut entries: Vec<Entry> = self.patches.iter().map(marker).chain(begun).chain(recorded).collect();
-        entries.sort_by_key(|entry| entry.seq);
-        entries
     }
 }
 

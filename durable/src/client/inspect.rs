@@ -34,6 +34,23 @@ impl Durable {
     /// Where the run `id` stands.
     ///
     /// Like every request to the engine, it is recorded when a workflow's body makes it, so replay sees the same answer.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// if engine.status("order-17").await?.is_finished() {
+    ///     println!("it has ended");
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Database`](crate::ErrorKind::Database) if
+    /// the database cannot be reached.
+    ///
+    /// # Cancel safety
+    ///
+    /// It only reads, so it can be dropped at any time.
     pub fn status(&self, id: impl AsRef<str>) -> impl Future<Output = Result<Status, EngineError>> + Send {
         let id = id.as_ref().to_owned();
         request(Some(&self.core), Request::read("status", &id), move |_| {
@@ -60,6 +77,23 @@ impl Durable {
     }
 
     /// A page of the runs that match `filter`, newest first.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// for run in engine.list(durable::Filter::incomplete()).await?.runs {
+    ///     println!("{} is {}", run.id, run.status);
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed filter or cursor;
+    /// [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
+    ///
+    /// # Cancel safety
+    ///
+    /// It only reads, so it can be dropped at any time.
     pub async fn list(&self, filter: Filter) -> Result<Page, EngineError> {
         let page = |_| async {
             filter.check()?;

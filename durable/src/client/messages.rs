@@ -18,6 +18,23 @@ use crate::workflow::request::{Asker, Request, halt_on_misfit, request};
 
 impl Durable {
     /// Sends a message to the run `id`, for its [`recv`](crate::recv) on `topic`. It is kept until received.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// engine.send("order-17", "approval", &true).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run;
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a bad topic, or a message that cannot be stored;
+    /// [`Database`](crate::ErrorKind::Database) if the database cannot be reached. After that,
+    /// [`EngineError::may_have_taken_effect`] says whether it may have been sent.
+    ///
+    /// # Cancel safety
+    ///
+    /// If it is dropped, the message may have been sent. To repeat it safely, use [`send_once`](Self::send_once).
     pub async fn send<M: Serialize + ?Sized>(
         &self,
         id: impl AsRef<str>,
@@ -28,6 +45,20 @@ impl Durable {
     }
 
     /// Like [`send`](Self::send), but does nothing if the run has had a message with this `idempotency_key`.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// engine.send_once("order-17", "approval", &true, "webhook-81").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`send`](Self::send).
+    ///
+    /// # Cancel safety
+    ///
+    /// If it is dropped, it has taken effect whole or not at all, and can be repeated.
     pub async fn send_once<M: Serialize + ?Sized>(
         &self,
         id: impl AsRef<str>,
@@ -45,6 +76,23 @@ impl Durable {
 
     /// Like [`send`](Self::send), in your own transaction on the engine's database: the message exists if and only if
     /// that commits. It is delivered at the commit, and holds nothing up before then.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// # let mut client: durable::tokio_postgres::Client = unimplemented!();
+    /// let transaction = client.transaction().await?;
+    /// engine.send_in(&transaction, "order-17", "approval", &true).await?;
+    /// transaction.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`send`](Self::send). A failed statement aborts the transaction.
+    ///
+    /// # Cancel safety
+    ///
+    /// If it is dropped, the message may be in the transaction or not, so roll that back.
     pub async fn send_in<M: Serialize + ?Sized>(
         &self,
         transaction: &impl tokio_postgres::GenericClient,
@@ -59,6 +107,21 @@ impl Durable {
 
     /// Gives an event to every run that [waits](crate::wait_for_event) for this `name` and correlation `key`, and to
     /// every run that exists now and comes to wait for it later.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// engine.emit("payment.settled", "invoice-9", &4200).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a bad name or key, or a payload that cannot be stored;
+    /// [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
+    ///
+    /// # Cancel safety
+    ///
+    /// If it is dropped, the event has reached all of its runs or none. Repeating it may emit it twice.
     pub async fn emit<P: Serialize + ?Sized>(&self, name: &str, key: &str, payload: &P) -> Result<(), EngineError> {
         let what = Request::change("emit", Fingerprint::of(&(name, key, payload)));
         let payload = &codec::encode_ref(payload).map_err(EngineError::invalid);
@@ -81,6 +144,21 @@ impl Durable {
     }
 
     /// The value that the run `id` last [published](crate::publish) under `name`, if any.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// let stage: Option<String> = engine.published("order-17", "stage").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Decode`](crate::ErrorKind::Decode) if the
+    /// value is not a `T`; [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
+    ///
+    /// # Cancel safety
+    ///
+    /// It only reads, so it can be dropped at any time.
     pub async fn published<T: DeserializeOwned>(
         &self,
         id: impl AsRef<str>,
@@ -105,6 +183,26 @@ impl Durable {
     /// is 0), and then further ones as they come. It ends when the run has ended and every item has been read.
     ///
     /// It is not recorded, so a workflow must follow a stream from inside a step.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// use futures_util::StreamExt;
+    ///
+    /// let mut tokens = std::pin::pin!(engine.follow::<String>("chat-7", "answer", 0));
+    /// while let Some(token) = tokens.next().await {
+    ///     print!("{}", token?);
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// An item is [`NotFound`](crate::ErrorKind::NotFound) if there is no such run, or
+    /// [`Decode`](crate::ErrorKind::Decode) if it is not a `T`.
+    ///
+    /// # Cancel safety
+    ///
+    /// It only reads. To go on after dropping it, follow again from the number of items read.
     pub fn follow<T: DeserializeOwned>(
         &self,
         id: &str,

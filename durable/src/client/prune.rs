@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use crate::codec::Fingerprint;
-use crate::engine::{Durable, retention};
+use crate::engine::{Durable, prune};
 use crate::error::EngineError;
 use crate::model::{PruneReport, Retention};
 use crate::workflow::request::{Request, request};
@@ -51,7 +51,7 @@ impl IntoFuture for Prune {
             policy.check()?;
             let progress = Mutex::new(progress);
             let progress = |report: &PruneReport| progress.lock()(report);
-            let pass = |_| async { Ok(retention::prune(&core, &policy, dry_run, &progress).await?) };
+            let pass = |_| async { Ok(prune(&core, &policy, dry_run, &progress).await?) };
             request(Some(&core), Request::change("prune", Fingerprint::opaque()), pass).await
         })
     }

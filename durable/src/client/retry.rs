@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::plan::{Plan, PlannedOperation};
 use super::steps;
 use crate::codec::{self, Fingerprint};
-use crate::engine::retry::{Rewind, Rewound, has_compensated, mark_as_old};
+use crate::engine::run::rewind::{Rewind, Rewound, has_compensated, mark_as_old};
 use crate::engine::{Core, Durable};
 use crate::error::EngineError;
 use crate::model::limits::{check_id, check_name};
@@ -18,7 +18,7 @@ use crate::registry;
 use crate::replay::graph::{Graph, Node};
 use crate::replay::retry::Decision;
 use crate::replay::{Entry, OperationKind, Pin, Reason, StepRef};
-use crate::store::control::{self, Past, Under};
+use crate::store::control::{self, LockedRun, Under};
 use crate::workflow::request::{Request, request};
 
 /// A retry of one run. Await it, or ask for its [`plan`](Self::plan).
@@ -58,6 +58,23 @@ impl Durable {
     ///
     /// A run whose compensations have begun is refused: [re-run](Self::rerun) it. A paused run is refused unless the
     /// retry has a pin or another instruction for it.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// println!("{}", engine.retry("order-17").plan().await?);
+    /// engine.retry("order-17").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Awaiting it gives [`NotFound`](crate::ErrorKind::NotFound) if there is no such run or step;
+    /// [`Conflict`](crate::ErrorKind::Conflict) if the run has succeeded, is still going or has been compensated;
+    /// [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
+    ///
+    /// # Cancel safety
+    ///
+    /// It is one transaction, so if it is dropped, the run has been retried whole or not at all.
     pub fn retry(&self, id: impl AsRef<str>) -> Retry {
         Retry { engine: self.clone(), id: id.as_ref().to_owned(), orders: Orders::default() }
     }
@@ -66,7 +83,7 @@ impl Durable {
 impl Retry {
     /// Continues under this engine's app version instead of the run's original one.
     pub fn current_version(self) -> Self {
-        let version = self.engine.core.settings.labels.app_version.clone();
+        let version = self.engine.core.settings.identity.app_version.clone();
         self.app_version(version)
     }
 
@@ -166,7 +183,7 @@ pub(super) fn is_retryable(status: Status) -> bool {
     status.is_finished() && status != Status::Success
 }
 
-pub(super) fn refuse_compensated(run: &Past) -> Result<(), EngineError> {
+pub(super) fn refuse_compensated(run: &LockedRun) -> Result<(), EngineError> {
     if !has_compensated(run) {
         return Ok(());
     }
@@ -244,7 +261,13 @@ impl Orders {
     }
 
     /// Checks the instructions against the run, and adds them to it and to `rewind`.
-    fn instruct(&self, core: &Core, run: &mut Past, graph: &Graph, rewind: &mut Rewind) -> Result<(), EngineError> {
+    fn instruct(
+        &self,
+        core: &Core,
+        run: &mut LockedRun,
+        graph: &Graph,
+        rewind: &mut Rewind,
+    ) -> Result<(), EngineError> {
         let token = |node: &Node| node.record.first().token;
         run.directives.enter(run.generation);
         for step in &self.again {
@@ -294,7 +317,7 @@ impl Orders {
     }
 }
 
-fn plan(run: &Past, graph: &Graph, again: &HashSet<i64>, rewound: Rewound) -> Plan {
+fn plan(run: &LockedRun, graph: &Graph, again: &HashSet<i64>, rewound: Rewound) -> Plan {
     let planned = |node: &Node| {
         let entry = node.record.first();
         let runs = again.contains(&entry.token) || node.record.result().is_none();

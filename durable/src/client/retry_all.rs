@@ -57,7 +57,7 @@ impl Durable {
 impl RetryAll {
     /// Continues under this engine's app version instead of the run's original one.
     pub fn current_version(self) -> Self {
-        let version = self.engine.core.settings.labels.app_version.clone();
+        let version = self.engine.core.settings.identity.app_version.clone();
         self.app_version(version)
     }
 

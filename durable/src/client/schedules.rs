@@ -113,6 +113,16 @@ impl Durable {
     ///
     /// A replaced schedule stays paused if it was, and keeps its next tick unless the expression or the time zone
     /// differs, so this is safe to call at every launch. The name of a live attribute's schedule is refused.
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a bad name, expression or time zone;
+    /// [`Conflict`](crate::ErrorKind::Conflict) for the name of an attribute's schedule;
+    /// [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
+    ///
+    /// # Cancel safety
+    ///
+    /// If it is dropped, it has taken effect whole or not at all, and can be repeated.
     pub async fn create_schedule(&self, schedule: Schedule) -> Result<(), EngineError> {
         let core = &self.core;
         let create = |_| async {
@@ -123,7 +133,7 @@ impl Durable {
             if !schedules::create(&core.db, schedule, first).await? {
                 return Err(from_attribute(&schedule.name, "choose another name"));
             }
-            core.rescheduled.notify_one();
+            core.upkeep.reschedule();
             Ok(())
         };
         request(Some(core), Request::change("create_schedule", Fingerprint::opaque()), create).await
@@ -149,7 +159,7 @@ impl Durable {
                     break;
                 }
             }
-            core.rescheduled.notify_one();
+            core.upkeep.reschedule();
             Ok(())
         };
         request(Some(core), Request::change("resume_schedule", Fingerprint::of(name)), resume).await

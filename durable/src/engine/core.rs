@@ -3,24 +3,19 @@
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-
+use smallvec::SmallVec;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::Settings;
-use super::dispatch::Doorbell;
-use super::hints::Hints;
-use super::lease::Lease;
-use super::memory::Memory;
-use super::recovery::Rescue;
-use super::residents::Residents;
-use super::timers::Timers;
-use super::turns::Turns;
+use super::capacity::{Memory, Residents, TransactionLimiter};
+use super::fleet::Fleet;
+use super::upkeep::Upkeep;
 use super::watch::Watch;
 use crate::error::EngineError;
 use crate::model::RunKey;
 use crate::store::writer::Writer;
-use crate::store::{Db, Line};
+use crate::store::{Db, DedicatedConnection};
 
 /// A launched engine. Clones are cheap and share it.
 ///
@@ -32,7 +27,7 @@ pub struct Durable {
 
 impl std::fmt::Debug for Durable {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (schema, executor_id) = (self.core.db.schema.name(), &self.core.settings.labels.executor_id);
+        let (schema, executor_id) = (self.core.db.schema.name(), &self.core.settings.identity.executor_id);
         f.debug_struct("Durable").field("schema", &schema).field("executor_id", executor_id).finish_non_exhaustive()
     }
 }
@@ -41,22 +36,15 @@ pub(crate) struct Core {
     pub settings: Arc<Settings>,
     pub db: Arc<Db>,
     pub(super) writer: Writer,
-    pub(super) lease: Lease,
+    pub(super) fleet: Fleet,
+    pub upkeep: Upkeep,
     pub(super) residents: Residents,
     pub memory: Memory,
     pub watch: Watch,
-    pub(super) hints: Hints,
-    pub(super) dispatch: Doorbell,
-    pub(super) timers: Timers,
-    pub(super) rescue: Rescue,
-    /// Rung when a schedule may have come to tick sooner.
-    pub rescheduled: tokio::sync::Notify,
-    /// The database's clock has gone back since the schedules were last looked at for that.
-    pub(super) clock_set_back: std::sync::atomic::AtomicBool,
     /// The connection that timers, schedules and recovery take turns on.
-    pub(super) chores: tokio::sync::Mutex<Line>,
+    pub(super) maintenance: tokio::sync::Mutex<DedicatedConnection>,
     /// Keeps transactional steps from taking the whole pool.
-    pub transactions: Turns,
+    pub transactions: TransactionLimiter,
     /// Cancelled when shutdown begins.
     pub draining: CancellationToken,
     /// Cancelled when shutdown is over.
@@ -71,14 +59,21 @@ pub(crate) struct Core {
 
 static LIVE: RwLock<Vec<Arc<Core>>> = RwLock::new(Vec::new());
 
+/// The test engines of this runtime, or else all ordinary engines.
+fn in_reach(live: &[Arc<Core>]) -> SmallVec<[&Arc<Core>; 2]> {
+    let here = || tokio::runtime::Handle::try_current().ok().map(|runtime| runtime.id());
+    let tests: SmallVec<_> =
+        live.iter().filter(|core| core.settings.hooks.is_some() && Some(core.runtime.id()) == here()).collect();
+    if tests.is_empty() { live.iter().filter(|core| core.settings.hooks.is_none()).collect() } else { tests }
+}
+
 impl Core {
     /// The engine that a call without `.on(&engine)` goes to.
     pub fn only() -> Result<Arc<Self>, EngineError> {
         let live = LIVE.read();
-        #[cfg(feature = "testing")]
-        let live = super::rig::in_reach(&live);
-        match &live[..] {
-            [only] => Ok(only.clone()),
+        let in_reach = in_reach(&live);
+        match &in_reach[..] {
+            [only] => Ok(Arc::clone(only)),
             [] => Err(EngineError::configuration(
                 "no engine is running in this process; call Durable::builder().launch() first",
             )),
@@ -123,14 +118,14 @@ impl Core {
 
     /// Says, here and to the fleet, that some run may have become claimable.
     pub fn announce_work(&self) {
-        self.dispatch.ring();
-        self.hints.work();
+        self.fleet.dispatch.notify();
+        self.fleet.hints.work();
     }
 
     /// Says, here and to the fleet, that these runs have news: mail, a new status, something published.
     pub fn announce(&self, keys: &[RunKey]) {
         self.watch.check(keys);
-        self.hints.runs(keys);
+        self.fleet.hints.runs(keys);
     }
 
     /// [`announce`](Self::announce) for runs that have been stopped, whose children the sweep may have to see to.
@@ -146,7 +141,7 @@ impl Core {
             match self.residents.get(key).filter(|run| !run.is_leaving()) {
                 Some(run) => run.expect_mail(None),
                 None => {
-                    self.hints.runs(&[key]);
+                    self.fleet.hints.runs(&[key]);
                     self.announce_work();
                 }
             }
@@ -155,6 +150,6 @@ impl Core {
 
     /// Says that a run has a timer or an expiry that may be sooner than any other.
     pub fn announce_timer(&self, due: std::time::SystemTime) {
-        self.timers.expect(due);
+        self.fleet.timers.expect(due);
     }
 }

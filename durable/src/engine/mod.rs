@@ -1,37 +1,35 @@
-//! Launching, executing runs, and the loops that keep a fleet going.
+//! The engine, in groups around the [`Core`] that their tasks share.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `setup` | the builder and its settings, launch and shutdown |
+//! | `run` | starting and executing one run |
+//! | `fleet` | who executes what: the lease, recovery, dispatch, timers and hints |
+//! | `upkeep` | schedules and retention |
+//! | `capacity` | how many runs, bytes and transactions this executor takes on |
+//! | `watch` | callers who await runs |
+//! | `telemetry` | spans, metrics and observers |
+//! | `hooks`, `harness` | the test kit's one seam, and what plugs into it |
 
-mod builder;
+mod capacity;
 mod clock;
-mod connections;
 mod core;
-mod dispatch;
-mod hints;
-mod launch;
-mod lease;
-pub(crate) mod memory;
-mod policy;
-mod quarantine;
-pub(crate) mod recovery;
-mod residents;
-pub(crate) mod retention;
-pub(crate) mod retry;
+mod fleet;
 #[cfg(feature = "testing")]
-pub(crate) mod rig;
+pub(crate) mod harness;
+mod hooks;
 pub(crate) mod run;
-mod schedules;
-mod settings;
-mod shutdown;
-mod start;
+mod setup;
 pub(crate) mod telemetry;
-mod timers;
-pub(crate) mod turns;
+mod upkeep;
 mod watch;
 
-pub use builder::Builder;
 pub(crate) use core::Core;
 pub use core::Durable;
-pub use policy::Recovery;
-pub(crate) use settings::Settings;
-pub(crate) use start::{check_new_run, check_same_workflow};
+pub(crate) use fleet::recover_on_demand;
+pub(crate) use run::start::{check_new_run, check_same_workflow};
+pub(crate) use setup::Settings;
+pub use setup::{Builder, Recovery};
 pub use telemetry::{Observer, RunEvent, StepEvent};
+pub(crate) use upkeep::prune;
 pub(crate) use watch::Until;

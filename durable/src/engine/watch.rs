@@ -26,13 +26,13 @@ pub(crate) enum Until {
     News,
 }
 
-struct Waiter {
-    until: Until,
+pub(super) struct Waiter {
+    pub until: Until,
     /// A failover can give the key to another run.
     id: Arc<str>,
     ticket: Ticket,
     /// `None` answers that the run is gone.
-    answer: oneshot::Sender<Option<Seen>>,
+    pub answer: oneshot::Sender<Option<Seen>>,
 }
 
 /// Orders waits and looks. A look says nothing to a later wait, whose caller may have retried the run meanwhile.
@@ -41,14 +41,14 @@ pub(super) struct Ticket(u64);
 
 #[derive(Default)]
 pub(crate) struct Watch {
-    state: Mutex<State>,
+    pub(super) state: Mutex<State>,
     tickets: AtomicU64,
     wanted: Notify,
 }
 
 #[derive(Default)]
-struct State {
-    waiters: HashMap<RunKey, Vec<Waiter>>,
+pub(super) struct State {
+    pub waiters: HashMap<RunKey, Vec<Waiter>>,
     to_check: HashSet<RunKey>,
     check_all: bool,
     closed: bool,
@@ -72,13 +72,6 @@ impl Watch {
 
     pub(super) fn has_waiters(&self, key: RunKey) -> bool {
         self.state.lock().waiters.contains_key(&key)
-    }
-
-    /// The runs whose end someone is waiting for.
-    #[cfg(feature = "testing")]
-    pub fn awaited(&self) -> Vec<RunKey> {
-        let waits = |waiter: &Waiter| waiter.until != Until::News && !waiter.answer.is_closed();
-        self.state.lock().waiters.iter().filter(|(_, all)| all.iter().any(waits)).map(|(key, _)| *key).collect()
     }
 
     pub(super) fn check(&self, keys: &[RunKey]) {

@@ -37,7 +37,9 @@ pub(super) fn fetch(releases: &str, cache: &Path) -> Result<PathBuf, String> {
 }
 
 fn download(url: &str) -> Result<Vec<u8>, Box<dyn Error>> {
+    let tls = ureq::tls::TlsConfig::builder().unversioned_rustls_crypto_provider(crate::crypto::provider()?).build();
     let agent = ureq::Agent::config_builder()
+        .tls_config(tls)
         .timeout_connect(Some(Duration::from_secs(15)))
         .timeout_recv_response(Some(Duration::from_secs(30)))
         .timeout_global(Some(Duration::from_secs(600)))

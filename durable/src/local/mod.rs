@@ -11,7 +11,7 @@ mod binaries;
 mod download;
 mod error;
 mod folder;
-mod seat;
+mod membership;
 mod server;
 
 use std::path::{Path, PathBuf};
@@ -38,7 +38,7 @@ use error::Context;
 #[must_use = "the server stops when its last handle is dropped"]
 pub struct Postgres {
     url: String,
-    _seat: Arc<seat::Seat>,
+    _membership: Arc<membership::Membership>,
 }
 
 impl Postgres {
@@ -48,10 +48,10 @@ impl Postgres {
     /// downloaded once. The handle does not depend on the runtime that made it.
     pub async fn start(dir: impl AsRef<Path>) -> Result<Postgres, LocalError> {
         let dir = dir.as_ref().to_owned();
-        let seat = tokio::task::spawn_blocking(move || server::join_or_start(&dir))
+        let membership = tokio::task::spawn_blocking(move || server::join_or_start(&dir))
             .await
             .context(|| "cannot start the local Postgres".to_owned())??;
-        Ok(Self { url: seat.url(), _seat: Arc::new(seat) })
+        Ok(Self { url: membership.url(), _membership: Arc::new(membership) })
     }
 
     /// The connection string, for the superuser. It holds for as long as this handle lives.

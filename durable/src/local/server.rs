@@ -10,41 +10,43 @@ use std::time::{Duration, Instant};
 use super::account::Account;
 use super::error::Context;
 use super::folder::Folder;
-use super::seat::Seat;
+use super::membership::Membership;
 use super::{LocalError, Sources};
 
 /// Long enough for a crash recovery, or for the last checkpoint of a server that is stopping.
 const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Blocks until the server accepts connections.
-pub(super) fn join_or_start(dir: &Path) -> Result<Seat, LocalError> {
-    wait_for_seat(dir).context(|| format!("cannot start the local Postgres in {dir:?}"))
+pub(super) fn join_or_start(dir: &Path) -> Result<Membership, LocalError> {
+    wait_to_join(dir).context(|| format!("cannot start the local Postgres in {dir:?}"))
 }
 
-fn wait_for_seat(dir: &Path) -> io::Result<Seat> {
+fn wait_to_join(dir: &Path) -> io::Result<Membership> {
     let folder = Folder::enter(dir)?;
     let account = Account::for_data(&folder.data())?;
     let mut deadline = Instant::now() + PATIENCE;
-    let (mut seat, mut started) = (None, false);
+    let (mut membership, mut started) = (None, false);
     while Instant::now() < deadline {
         if let Some(log) = folder.vacancy()? {
             if started {
                 return Err(failure("the server stopped", &folder));
             }
-            seat = Some(start(&folder, &account, &log)?);
+            membership = Some(start(&folder, &account, &log)?);
             (started, deadline) = (true, Instant::now() + PATIENCE);
-        } else if seat.is_none() {
-            seat = folder.socket_dir().and_then(|socket_dir| Seat::join(socket_dir, &account));
+        } else if membership.is_none() {
+            membership = folder.socket_dir().and_then(|socket_dir| Membership::join(socket_dir, &account));
         }
-        if let Some(seat) = seat.take_if(|seat| folder.status(seat.socket_dir()).as_deref() == Some("ready")) {
-            return Ok(seat);
+        if let Some(membership) =
+            membership.take_if(|membership| folder.status(membership.socket_dir()).as_deref() == Some("ready"))
+        {
+            return Ok(membership);
         }
         std::thread::sleep(Duration::from_millis(10));
     }
     Err(failure(&format!("the server was not ready within {PATIENCE:?}"), &folder))
 }
 
-fn start(folder: &Folder, account: &Account, log: &File) -> io::Result<Seat> {
+fn start(folder: &Folder, account: &Account, log: &File) -> io::Result<Membership> {
     let bin = Sources::from_env().resolve(folder.major()).map_err(io::Error::other)?;
     let data = folder.data();
     log.set_len(0)?;
@@ -58,8 +60,8 @@ fn start(folder: &Folder, account: &Account, log: &File) -> io::Result<Seat> {
         fs::remove_file(data.join("postmaster.pid"))?;
     }
 
-    let seat = Seat::first(account)?;
-    let socket_dir = seat.socket_dir();
+    let membership = Membership::first(account)?;
+    let socket_dir = membership.socket_dir();
     folder.set_socket_dir(socket_dir)?;
     let mut command = account.shell(include_str!("supervise.sh"), &data)?;
     command.arg(socket_dir).arg(bin.join("postgres")).arg("-k").arg(socket_dir);
@@ -67,8 +69,8 @@ fn start(folder: &Folder, account: &Account, log: &File) -> io::Result<Seat> {
     command.arg(format!("--hba_file={}/hba.conf", socket_dir.display()));
     command.arg(format!("--ident_file={}/ident.conf", socket_dir.display()));
     run(command, "the server", folder, log)?;
-    tracing::info!(?data, url = seat.url(), "starting a local Postgres");
-    Ok(seat)
+    tracing::info!(?data, url = membership.url(), "starting a local Postgres");
+    Ok(membership)
 }
 
 /// Works under another name, so that an interrupted first start leaves nothing that looks like data.

@@ -63,6 +63,31 @@ impl Status {
         }
     }
 
+    /// The statuses that a run can go to from this one. Every run begins as `Enqueued` or `Pending`.
+    ///
+    /// A run that times out, or is cancelled with compensations to run, is enqueued first; its executor ends it.
+    pub(crate) fn successors(self) -> &'static [Self] {
+        use Status::*;
+        match self {
+            Enqueued => &[Pending, Paused, Cancelled],
+            Pending => &[
+                Enqueued,
+                Suspended,
+                Paused,
+                Success,
+                Error,
+                Cancelled,
+                TimedOut,
+                Crashed,
+                MaxRecoveryAttemptsExceeded,
+            ],
+            Suspended => &[Enqueued, Paused, Cancelled],
+            Paused => &[Enqueued, Cancelled],
+            Success => &[],
+            Error | Cancelled | TimedOut | Crashed | MaxRecoveryAttemptsExceeded => &[Enqueued],
+        }
+    }
+
     /// Whether the run has ended. Only a retry or an operator's resume moves it again.
     pub fn is_finished(self) -> bool {
         !matches!(self, Self::Enqueued | Self::Pending | Self::Suspended | Self::Paused)

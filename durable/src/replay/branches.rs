@@ -29,7 +29,14 @@ impl BranchId {
 /// Names a result as the workflow saw it, or the start of a branch. Every call follows one.
 pub(super) type Cue = u64;
 
-/// The identity that an operation takes when it is called.
+/// Where an operation stands when it is called. A call has four identifiers, since they must survive different things:
+///
+/// | Identifier | Derives from | Serves to |
+/// |---|---|---|
+/// | `path` and `position` | the order of calls in its branch | find its record in a replay |
+/// | `natural` | the chain of results that led to it | find it in a re-run or a retry, where positions shift |
+/// | `token` | the same, but stays with the call through a patch or a retry | name it in the journal |
+/// | `Frame::identity` | the token, unless a retry in format 1 chose otherwise | make its idempotency key and child id |
 #[derive(Clone, Debug)]
 pub(super) struct Place {
     pub caller: BranchId,

@@ -10,7 +10,7 @@ use std::task::{Context, Poll, Waker};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::bell::{Bell, Polling, WorkflowWaker};
+use super::notifier::{Notifier, Polling, WorkflowWaker};
 use super::{Halt, Journal};
 
 /// How many polls one call of [`Replay::advance`] may make before other tasks get the thread.
@@ -21,7 +21,7 @@ const RESTLESS: u32 = 1024;
 
 pub(crate) struct Replay {
     journal: Mutex<Journal>,
-    pub bell: Arc<Bell>,
+    pub notifier: Arc<Notifier>,
     waker: Arc<WorkflowWaker>,
     bodies_may_run: AtomicBool,
     /// The runtime may still owe the workflow a wake from its last poll, as after `yield_now`.
@@ -42,7 +42,7 @@ pub(crate) enum Turn<T> {
     Halted(Halt),
     /// No recorded result was taken. Unrecorded operations wait for [`Journal::go_live`].
     Replayed,
-    /// Nothing can happen until a write commits or the bell rings.
+    /// Nothing can happen until a write commits or the run is notified.
     Idle,
     /// There is more to do: yield, and call again.
     Busy,
@@ -54,11 +54,11 @@ pub(crate) enum Turn<T> {
 
 impl Replay {
     pub fn new(journal: Journal) -> Arc<Self> {
-        let bell = Arc::<Bell>::default();
+        let notifier = Arc::<Notifier>::default();
         let replay = Arc::new(Self {
             journal: Mutex::new(journal),
-            waker: Arc::new(WorkflowWaker(bell.clone())),
-            bell,
+            waker: Arc::new(WorkflowWaker(notifier.clone())),
+            notifier,
             bodies_may_run: false.into(),
             unsettled: false.into(),
             fidgets: 0.into(),
@@ -73,7 +73,7 @@ impl Replay {
 
     /// Makes the next turn begin with a poll, as a new future needs.
     pub fn wake_workflow(&self) {
-        std::task::Wake::wake_by_ref(&self.bell);
+        std::task::Wake::wake_by_ref(&self.notifier);
     }
 
     /// Whether something other than an operation may wake the workflow: a timer, a channel, or just a combinator.
@@ -84,7 +84,7 @@ impl Replay {
     /// What an operation keeps in order to wake the task that polls it with `cx`.
     pub(super) fn waker_for(&self, cx: &Context<'_>) -> Waker {
         let is_the_workflows = cx.waker().data() == Arc::as_ptr(&self.waker).cast();
-        if is_the_workflows { self.bell.clone().into() } else { cx.waker().clone() }
+        if is_the_workflows { self.notifier.clone().into() } else { cx.waker().clone() }
     }
 
     pub(super) fn bodies_may_run(&self) -> bool {
@@ -97,7 +97,7 @@ impl Replay {
         impl Drop for Hold {
             fn drop(&mut self) {
                 self.0.journal().holds -= 1;
-                self.0.bell.ring();
+                self.0.notifier.notify();
             }
         }
         self.journal().holds += 1;
@@ -107,20 +107,20 @@ impl Replay {
     /// Stops the run. Never returns, so the code that awaits it goes no further.
     pub async fn halt<T>(&self, halt: Halt) -> T {
         self.journal().stop(halt);
-        self.bell.ring();
+        self.notifier.notify();
         std::future::pending().await
     }
 
     /// Takes the workflow as far as it can go. `poll` polls it once.
     pub fn advance<T>(&self, poll: impl FnMut(&mut Context<'_>, Phase) -> Poll<T>) -> Turn<T> {
-        let attending = self.bell.attend();
-        let turn = Polling::Workflow(self.bell.address()).enter(|| self.turn(poll));
+        let attending = self.notifier.attend();
+        let turn = Polling::Workflow(self.notifier.address()).enter(|| self.turn(poll));
         self.bodies_may_run.store(false, Ordering::Relaxed);
         drop(attending);
         if !matches!(turn, Turn::Idle) {
             return turn;
         }
-        match (self.bell.is_workflow_woken(), self.bell.stirring()) {
+        match (self.notifier.is_workflow_woken(), self.notifier.stirring()) {
             (false, None) => Turn::Idle,
             (true, _) if !self.is_restless() => Turn::Busy,
             (_, Some(true)) => Turn::Busy,
@@ -135,7 +135,7 @@ impl Replay {
     fn turn<T>(&self, mut poll: impl FnMut(&mut Context<'_>, Phase) -> Poll<T>) -> Turn<T> {
         let mut bodies_polled = false;
         for _ in 0..POLLS_PER_TURN {
-            let polled = self.bell.take_workflow_wake().then(|| self.poll_once(&mut poll));
+            let polled = self.notifier.take_workflow_wake().then(|| self.poll_once(&mut poll));
             let mut journal = self.journal();
             if let Some(halt) = journal.take_halt() {
                 return Turn::Halted(halt);
@@ -164,7 +164,7 @@ impl Replay {
             drop(journal);
             // Once a turn, or a body that keeps waking itself would keep its neighbours' results from being written.
             if !std::mem::replace(&mut bodies_polled, true) {
-                bodies.extend(self.bell.take_stirred());
+                bodies.extend(self.notifier.take_stirred());
             }
             if bodies.is_empty() {
                 return Turn::Idle;

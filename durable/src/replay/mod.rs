@@ -3,7 +3,6 @@
 //! An operation takes its identity when it is called. Results are offered to the workflow one at a time, earliest
 //! commit first, live and on replay alike; at most one operation is ever ready, so polling order cannot matter.
 
-mod bell;
 mod blame;
 mod branches;
 mod calling;
@@ -14,6 +13,7 @@ mod entry;
 pub(crate) mod graph;
 mod journal;
 mod loops;
+mod notifier;
 mod op;
 mod outbox;
 #[cfg(test)]
@@ -23,7 +23,6 @@ pub(crate) mod retry;
 mod reuse;
 mod site;
 
-pub(crate) use bell::BodyWaker;
 pub(crate) use blame::Blamed;
 pub(crate) use branches::{BranchId, name_digest};
 pub(crate) use calling::{Calling, Effect};
@@ -33,6 +32,7 @@ pub(crate) use driver::{Phase, Replay, Turn};
 pub(crate) use entry::{Detail, Entry, Outcome, State};
 pub use entry::{OperationKind, Origin};
 pub(crate) use journal::{Halt, Journal, OpId};
+pub(crate) use notifier::BodyWaker;
 pub(crate) use op::{Op, Working};
 pub(crate) use outbox::Write;
 pub use reuse::Reason;

@@ -5,8 +5,8 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use super::bell::{BodyWaker, Polling};
 use super::journal::recorded;
+use super::notifier::{BodyWaker, Polling};
 use super::{BranchId, Calling, Entry, Halt, OpId, Outcome, Pin as StepPin, Replay};
 
 /// Made when the operation is called. Unless it [`is_recorded`](Self::is_recorded), it gets a permit, does its work
@@ -31,22 +31,22 @@ impl Op {
     }
 
     pub fn token(&self) -> i64 {
-        self.replay.journal().slot(self.id).place.token
+        self.replay.journal().frame(self.id).place.token
     }
 
     /// What the operation's idempotency key, or its child's id, derives from.
     pub fn identity(&self) -> i64 {
-        self.replay.journal().slot(self.id).identity
+        self.replay.journal().frame(self.id).identity
     }
 
     pub fn path(&self) -> Arc<str> {
-        self.replay.journal().slot(self.id).place.path.clone()
+        self.replay.journal().frame(self.id).place.path.clone()
     }
 
     /// The branch in which this operation's own calls are made.
     pub fn inner_branch(&self) -> BranchId {
         let mut journal = self.replay.journal();
-        let place = &journal.slot(self.id).place;
+        let place = &journal.frame(self.id).place;
         place.opened.unwrap_or(place.caller)
     }
 
@@ -57,12 +57,12 @@ impl Op {
     /// Looks at the recorded result without delivering it.
     pub fn peek<T>(&self, look: impl FnOnce(&Outcome) -> Option<T>) -> Option<T> {
         let mut journal = self.replay.journal();
-        let slot = journal.slot(self.id);
-        slot.result.as_ref().or(slot.kept.as_deref()).and_then(|entry| look(&entry.outcome))
+        let frame = journal.frame(self.id);
+        frame.result.as_ref().or(frame.kept.as_deref()).and_then(|entry| look(&entry.outcome))
     }
 
     pub fn notes<T>(&self, look: impl FnOnce(&[Entry]) -> T) -> T {
-        look(&self.replay.journal().slot(self.id).notes)
+        look(&self.replay.journal().frame(self.id).notes)
     }
 
     /// The pin of the step `name`, and whether it is the destination, inclusive or not.
@@ -71,7 +71,7 @@ impl Op {
         if journal.directives.is_empty() {
             return (None, None);
         }
-        let place = journal.slot(self.id).place.clone();
+        let place = journal.frame(self.id).place.clone();
         let destination = journal.directives.destination_at(&place.path, name, place.occurrence);
         (
             journal.directives.pin((&place.path, name, place.occurrence), Some(place.token)).cloned(),
@@ -86,14 +86,14 @@ impl Op {
 
     /// Ready if the workflow itself is polling the operation. Otherwise the run fails, with the reason.
     fn poll_home(&self) -> Poll<()> {
-        let home = self.replay.bell.address();
+        let home = self.replay.notifier.address();
         let polling = Polling::current();
         if polling == Polling::Workflow(home) {
             return Poll::Ready(());
         }
         let in_step = polling == Polling::Body(home);
         self.replay.journal().escaped(self.id, if in_step { "inside a step" } else { "in another task" });
-        self.replay.bell.ring();
+        self.replay.notifier.notify();
         // Nothing else would ever end that task.
         assert!(in_step || cfg!(panic = "abort"), "a workflow's operation is awaited outside that workflow's task");
         Poll::Pending
@@ -125,7 +125,7 @@ impl Op {
     }
 
     pub fn body_waker(&self, is_wait: bool) -> Arc<BodyWaker> {
-        BodyWaker::new(&self.replay.bell, is_wait)
+        BodyWaker::new(&self.replay.notifier, is_wait)
     }
 
     pub fn drive_with<F: Future>(
@@ -140,7 +140,7 @@ impl Op {
             if !routed.is_due(self.replay.bodies_may_run()) {
                 return Poll::Pending;
             }
-            let polled = Polling::Body(self.replay.bell.address())
+            let polled = Polling::Body(self.replay.notifier.address())
                 .enter(|| body.as_mut().poll(&mut Context::from_waker(&waker)));
             if polled.is_ready() {
                 routed.operation.take();
@@ -166,13 +166,13 @@ impl Op {
 
     pub fn submit(&self, outcome: Outcome) {
         self.replay.journal().submit(self.id, outcome, false);
-        self.replay.bell.ring_unless_attended();
+        self.replay.notifier.notify_unless_attended();
     }
 
     /// Submits a result that commits in the step's own transaction.
     pub fn submit_alone(&self, outcome: Outcome) {
         self.replay.journal().submit(self.id, outcome, true);
-        self.replay.bell.ring_unless_attended();
+        self.replay.notifier.notify_unless_attended();
     }
 
     /// Waits until the writes of all that was submitted are over.
@@ -180,9 +180,9 @@ impl Op {
         poll_fn(|cx| {
             std::task::ready!(self.poll_home());
             let mut journal = self.replay.journal();
-            let slot = journal.slot(self.id);
-            slot.waker = (slot.unwritten > 0).then(|| self.replay.waker_for(cx));
-            if slot.unwritten > 0 { Poll::Pending } else { Poll::Ready(()) }
+            let frame = journal.frame(self.id);
+            frame.waker = (frame.unwritten > 0).then(|| self.replay.waker_for(cx));
+            if frame.unwritten > 0 { Poll::Pending } else { Poll::Ready(()) }
         })
         .await;
     }
@@ -221,7 +221,7 @@ fn has_hash_order<T>() -> bool {
 
 impl Drop for Op {
     fn drop(&mut self) {
-        let by_the_workflow = Polling::current() == Polling::Workflow(self.replay.bell.address());
+        let by_the_workflow = Polling::current() == Polling::Workflow(self.replay.notifier.address());
         self.replay.journal().forget(self.id, by_the_workflow);
     }
 }

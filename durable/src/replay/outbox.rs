@@ -111,7 +111,10 @@ impl Outbox {
     }
 
     pub fn written(&mut self, write: &Write) {
-        self.pending.combine(write.pending, usize::saturating_sub);
+        self.pending.combine(write.pending, |pending, written| {
+            debug_assert!(written <= pending, "a write is reported once");
+            pending.saturating_sub(written)
+        });
     }
 
     #[cfg(test)]

@@ -4,10 +4,11 @@ use std::time::{Duration, SystemTime};
 
 use tokio_postgres::Row;
 
+use super::codes::Slot;
 use super::leases::mark;
 use super::runs::{Claimed, ClaimedRow, claimed_columns};
-use super::starts::Labels;
-use super::{Db, Line, Query, StoreError, StoreResult};
+use super::starts::Identity;
+use super::{Db, DedicatedConnection, Query, StoreError, StoreResult};
 use crate::model::time::{from_micros, micros};
 use crate::model::{Epoch, Incarnation, Queue, RunKey, Server};
 
@@ -63,25 +64,27 @@ pub(crate) struct QueueState {
 /// same numbers again, so there it reads every row.
 const NEWS: &str = "
     with changed as materialized (
-        select key, lane, slot from {s}.runs where (lane is not null or slot > 0)
+        select key, lane, slot from {s}.runs where (lane is not null or slot > {Slot::None})
         and changed >= case when $4 = pg_postmaster_start_time() then $1 else 0 end
         union all
-        select key, lane, slot from {s}.runs where (lane is not null or slot > 0) and changed = any ($2))
-    select 0, pg_snapshot_xmax(pg_current_snapshot())::text::bigint, null, null, null,
-           array(select pg_snapshot_xip(pg_current_snapshot())::text::bigint), pg_postmaster_start_time(), null::boolean
+        select key, lane, slot from {s}.runs where (lane is not null or slot > {Slot::None}) and changed = any ($2))
+    select 'horizon' as about, pg_snapshot_xmax(pg_current_snapshot())::text::bigint as number, null as name,
+           null as queue, null as tenant, array(select pg_snapshot_xip(pg_current_snapshot())::text::bigint) as running,
+           pg_postmaster_start_time() as server, null::boolean as is_stuck
     union all
-    select 1, min(key), lane, null, null, null, null, null from changed where lane is not null group by lane
+    select 'lane', min(key), lane, null, null, null, null, null from changed where lane is not null group by lane
     union all
-    select 2, r.key, r.workflow, r.queue, r.tenant, null, null,
-           case when r.slot = 2 and not exists (select from {s}.executors where incarnation = r.owner offset 0)
+    select 'holder', r.key, r.workflow, r.queue, r.tenant, null, null,
+           case when r.slot = {Slot::Strict} and not exists (select from {s}.executors where incarnation = r.owner offset 0)
                 then r.status in ('PAUSED', 'PENDING') end
-    from (select key from changed where slot > 0 union select unnest($3)) k,
+    from (select key from changed where slot > {Slot::None} union select unnest($3)) k,
          lateral (select key, workflow, queue, tenant, slot, owner, status from {s}.runs where key = k.key offset 0) r
-    where r.slot > 0";
+    where r.slot > {Slot::None}";
 
 const QUEUES: &str = "
     select q.name, q.concurrency, q.executor_concurrency, q.rate_starts, q.rate_period, q.strict,
-           coalesce(recent.starts, 0), recent.oldest + q.rate_period * interval '1 microsecond'
+           coalesce(recent.starts, 0) as recent_starts,
+           recent.oldest + q.rate_period * interval '1 microsecond' as next_free
     from {s}.queues q left join lateral (
         select sum(starts)::bigint as starts, min(at) as oldest from {s}.queue_starts
         where queue = q.name and at > {s}.now() - q.rate_period * interval '1 microsecond') recent on true";
@@ -96,9 +99,9 @@ const CLAIM_LOCK: &str = concat!(
 );
 
 /// What has changed since `horizon`, and which of the `holders` still hold. For a `claimer`, it first takes the claim
-/// lock, which the line keeps until its next commit.
+/// lock, which the connection keeps until its next commit.
 pub(crate) async fn news(
-    line: &mut Line,
+    connection: &mut DedicatedConnection,
     horizon: &Horizon,
     holders: Vec<i64>,
     claimer: Option<Incarnation>,
@@ -106,45 +109,48 @@ pub(crate) async fn news(
     let (running, server) = (horizon.running.clone(), horizon.server.map(|server| server.0));
     let changes = Query::new(NEWS).bind(horizon.from).bind(running).bind(holders).bind(server);
     let queries = [Query::new(CLAIM_LOCK).bind(claimer.map(|me| me.0)), changes, Query::new(QUEUES)];
-    let mut results = if claimer.is_some() { line.hold(&queries).await? } else { line.run_all(&queries[1..]).await? };
+    let mut results =
+        if claimer.is_some() { connection.hold(&queries).await? } else { connection.run_all(&queries[1..]).await? };
     let mut news = News::default();
     for row in results.pop().unwrap_or_default() {
-        let recent_starts = count(&row, 6)?.unwrap_or(0);
-        news.queues.push(QueueState { queue: queue(&row)?, recent_starts, next_free: row.try_get(7)? });
+        let (recent_starts, next_free) = (count(&row, "recent_starts")?.unwrap_or(0), row.try_get("next_free")?);
+        news.queues.push(QueueState { queue: queue(&row)?, recent_starts, next_free });
     }
     for row in results.pop().unwrap_or_default() {
-        let number: i64 = row.try_get(1)?;
-        match row.try_get::<_, i32>(0)? {
-            0 => {
-                news.horizon = Horizon { from: number, running: row.try_get(5)?, server: Some(Server(row.try_get(6)?)) }
+        let number: i64 = row.try_get("number")?;
+        match row.try_get("about")? {
+            "horizon" => {
+                let server = Some(Server(row.try_get("server")?));
+                news.horizon = Horizon { from: number, running: row.try_get("running")?, server };
             }
-            1 => news.lanes.push((row.try_get(2)?, RunKey(number))),
-            _ => news.holders.push(Holder {
-                key: RunKey(number),
-                workflow: row.try_get(2)?,
-                queue: row.try_get(3)?,
-                tenant: row.try_get(4)?,
-                idleness: row
-                    .try_get::<_, Option<bool>>(7)?
-                    .map(|stuck| if stuck { Idleness::Stuck } else { Idleness::Waits }),
-            }),
+            "lane" => news.lanes.push((row.try_get("name")?, RunKey(number))),
+            _ => {
+                let is_stuck: Option<bool> = row.try_get("is_stuck")?;
+                news.holders.push(Holder {
+                    key: RunKey(number),
+                    workflow: row.try_get("name")?,
+                    queue: row.try_get("queue")?,
+                    tenant: row.try_get("tenant")?,
+                    idleness: is_stuck.map(|is_stuck| if is_stuck { Idleness::Stuck } else { Idleness::Waits }),
+                });
+            }
         }
     }
     Ok(news)
 }
 
-fn count(row: &Row, column: usize) -> StoreResult<Option<u32>> {
+fn count(row: &Row, column: &str) -> StoreResult<Option<u32>> {
     Ok(row.try_get::<_, Option<i64>>(column)?.map(|count| count.clamp(0, u32::MAX.into()) as u32))
 }
 
-/// Reads the first six columns as those of the table `queues`.
-pub(super) fn queue(row: &Row) -> StoreResult<Queue> {
+fn queue(row: &Row) -> StoreResult<Queue> {
+    let period = row.try_get::<_, Option<i64>>("rate_period")?.map(from_micros);
     Ok(Queue {
-        name: row.try_get(0)?,
-        concurrency: count(row, 1)?,
-        executor_concurrency: count(row, 2)?,
-        rate_limit: count(row, 3)?.zip(row.try_get::<_, Option<i64>>(4)?.map(from_micros)),
-        strict: row.try_get(5)?,
+        name: row.try_get("name")?,
+        concurrency: count(row, "concurrency")?,
+        executor_concurrency: count(row, "executor_concurrency")?,
+        rate_limit: count(row, "rate_starts")?.zip(period),
+        strict: row.try_get("strict")?,
     })
 }
 
@@ -171,7 +177,10 @@ pub(crate) struct Peek {
 }
 
 /// Answers each of `peeks` with keys in order. It runs under the claim lock.
-pub(crate) async fn peek(line: &mut Line, peeks: &[Peek]) -> StoreResult<Vec<Vec<(RunKey, Epoch)>>> {
+pub(crate) async fn peek(
+    connection: &mut DedicatedConnection,
+    peeks: &[Peek],
+) -> StoreResult<Vec<Vec<(RunKey, Epoch)>>> {
     const SQL: &str = "
         select u.n, r.key, r.epoch from unnest($1, $2, $3) with ordinality u (lane, first, most, n),
         lateral (select key, epoch from {s}.runs where lane = u.lane and key + 0 >= u.first
@@ -181,10 +190,10 @@ pub(crate) async fn peek(line: &mut Line, peeks: &[Peek]) -> StoreResult<Vec<Vec
         .column(peeks, |peek| peek.from.0)
         .column(peeks, |peek| peek.most as i64);
     let mut found = vec![Vec::new(); peeks.len()];
-    for row in &line.hold(&[query]).await?[0] {
-        let lane = found.get_mut(row.try_get::<_, i64>(0)? as usize - 1);
+    for row in &connection.hold(&[query]).await?[0] {
+        let lane = found.get_mut(row.try_get::<_, i64>("n")? as usize - 1);
         let lane = lane.ok_or_else(|| StoreError::Unreadable("a lane that was not asked for".into()))?;
-        lane.push((RunKey(row.try_get(1)?), Epoch(row.try_get(2)?)));
+        lane.push((RunKey(row.try_get("key")?), Epoch(row.try_get("epoch")?)));
     }
     Ok(found)
 }
@@ -194,7 +203,7 @@ pub(crate) async fn peek(line: &mut Line, peeks: &[Peek]) -> StoreResult<Vec<Vec
 pub(crate) struct Pick {
     pub key: RunKey,
     pub epoch: Epoch,
-    pub slot: i16,
+    pub slot: Slot,
     pub timeout: Option<Duration>,
     pub undoable: bool,
     /// The rate-limited queue that its start counts against.
@@ -209,7 +218,7 @@ const CLAIM: &str = concat!(
          slot = greatest(r.slot, u.slot), changed = {s}.xid(), started_at = coalesce(r.started_at, {s}.now()),
          deadline = held.deadline, expires_at = case when r.stopping is null then held.deadline end,
          undoable = r.undoable or u.undoable and r.stopping is null,
-         dedupe_key = case when r.dedupe_key not like 'b%' then r.dedupe_key end
+         dedupe_key = case when r.dedupe_key not like '{KeyTag::Debounce}%' then r.dedupe_key end
      from unnest($4, $5, $6, $7, $8) u (key, epoch, slot, timeout, undoable),
           lateral (select key, started_at is null as first,
                           coalesce(deadline, {s}.now() + coalesce(timeout, u.timeout) * interval '1 microsecond') as deadline
@@ -229,18 +238,18 @@ const COUNT_STARTS: &str = "
 
 /// Takes `picks`, apart from any that is locked, and lets go of the claim lock.
 pub(crate) async fn claim(
-    line: &mut Line,
+    connection: &mut DedicatedConnection,
     me: Incarnation,
-    labels: &Labels,
+    identity: &Identity,
     picks: &[Pick],
 ) -> StoreResult<Vec<ClaimedRow>> {
     let claim = Query::new(CLAIM)
         .bind(me.0)
-        .bind(labels.executor_id.as_str())
-        .bind(labels.app_version.as_str())
+        .bind(identity.executor_id.as_str())
+        .bind(identity.app_version.as_str())
         .column(picks, |pick| pick.key.0)
         .column(picks, |pick| pick.epoch.0)
-        .column(picks, |pick| pick.slot)
+        .column(picks, |pick| pick.slot as i16)
         .column(picks, |pick| pick.timeout.map(micros))
         .column(picks, |pick| pick.undoable);
     let rated: Vec<&str> = picks.iter().filter_map(|pick| pick.rated.as_deref()).collect();
@@ -248,7 +257,7 @@ pub(crate) async fn claim(
     if !rated.is_empty() {
         queries.push(Query::new(COUNT_STARTS).bind(rated));
     }
-    Claimed::from_rows(&line.run_all(&queries).await?[0])
+    Claimed::from_rows(&connection.run_all(&queries).await?[0])
 }
 
 pub(crate) struct Swept {
@@ -260,9 +269,15 @@ pub(crate) struct Swept {
 }
 
 /// Makes due runs claimable, times out expired ones and stops their children. It passes over times before `since`.
-pub(crate) async fn sweep(line: &mut Line, since: Option<SystemTime>) -> StoreResult<Swept> {
-    let rows = line.run(Query::new("select woken, stopped, next_due, overdue from {s}.sweep($1)").bind(since)).await?;
+pub(crate) async fn sweep(connection: &mut DedicatedConnection, since: Option<SystemTime>) -> StoreResult<Swept> {
+    let rows =
+        connection.run(Query::new("select woken, stopped, next_due, overdue from {s}.sweep($1)").bind(since)).await?;
     let row = rows.first().ok_or_else(|| StoreError::Unreadable("the sweep returned nothing".into()))?;
-    let stopped = row.try_get::<_, Vec<i64>>(1)?.into_iter().map(RunKey).collect();
-    Ok(Swept { woken: row.try_get(0)?, stopped, next_due: row.try_get(2)?, overdue: row.try_get(3)? })
+    let stopped = row.try_get::<_, Vec<i64>>("stopped")?.into_iter().map(RunKey).collect();
+    Ok(Swept {
+        woken: row.try_get("woken")?,
+        stopped,
+        next_due: row.try_get("next_due")?,
+        overdue: row.try_get("overdue")?,
+    })
 }

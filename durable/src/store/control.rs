@@ -41,7 +41,7 @@ pub(crate) async fn pause(db: &Db, by: Option<Fence>, key: RunKey) -> StoreResul
         update {s}.runs
         set status = 'PAUSED', reason = coalesce(reason, 'paused on request'), owner = null, epoch = epoch + 1,
             listening = false, wake_at = case when started_at is null then wake_at end,
-            expires_at = case when stopping is null then deadline end, slot = case slot when 2 then 2 else 0 end
+            expires_at = case when stopping is null then deadline end, slot = case slot when {Slot::Strict} then slot else {Slot::None} end
         where key = $1 and finished_at is null returning key";
     Ok(!db.run_all(&[fence(by), Query::new(SQL).bind(key.0)]).await?[1].is_empty())
 }
@@ -54,7 +54,7 @@ pub(crate) async fn mark_undoable(db: &Db, held: Fence) -> StoreResult<()> {
 
 /// A run as a retry, a resume or a re-run needs to know it.
 #[derive(Debug)]
-pub(crate) struct Past {
+pub(crate) struct LockedRun {
     pub key: RunKey,
     pub id: String,
     pub workflow: String,
@@ -81,7 +81,7 @@ pub(crate) async fn begin<'a>(db: &'a Db, by: Option<Fence>, id: &str) -> StoreR
 }
 
 /// Reads a run and its journal, and keeps them as they are until `transaction` ends.
-pub(crate) async fn lock(transaction: &Open<'_>, id: &str) -> StoreResult<Option<Past>> {
+pub(crate) async fn lock(transaction: &Open<'_>, id: &str) -> StoreResult<Option<LockedRun>> {
     const SQL: &str = "
         select key, id, workflow, queue, tenant, priority, generation, input_codec, input, status, output_codec, output,
                failure, directives, retry, stopping is not null as stopping,
@@ -92,7 +92,7 @@ pub(crate) async fn lock(transaction: &Open<'_>, id: &str) -> StoreResult<Option
     transaction.script("set local idle_in_transaction_session_timeout = 30000").await?;
     let Some(row) = transaction.run(Query::new(SQL).bind(id)).await?.pop() else { return Ok(None) };
     let key = RunKey(row.try_get("key")?);
-    Ok(Some(Past {
+    Ok(Some(LockedRun {
         key,
         id: row.try_get("id")?,
         workflow: row.try_get("workflow")?,
@@ -127,7 +127,7 @@ macro_rules! orders {
     };
 }
 
-fn with_orders<'a>(sql: &'static str, run: &Past, under: Under<'a>) -> Query<'a> {
+fn with_orders<'a>(sql: &'static str, run: &LockedRun, under: Under<'a>) -> Query<'a> {
     Query::new(sql)
         .bind(run.key.0)
         .bind((!run.directives.is_empty()).then(|| json(&run.directives)))
@@ -137,11 +137,11 @@ fn with_orders<'a>(sql: &'static str, run: &Past, under: Under<'a>) -> Query<'a>
 }
 
 /// Puts a locked run that has not ended back into line, with its directives and retry state as they are in `run`.
-pub(crate) async fn resume(transaction: &Open<'_>, run: &Past, under: Under<'_>) -> StoreResult<()> {
+pub(crate) async fn resume(transaction: &Open<'_>, run: &LockedRun, under: Under<'_>) -> StoreResult<()> {
     const SQL: &str = concat!(
         "update {s}.runs
          set status = 'ENQUEUED', reason = null, waiting = null, owner = null, epoch = epoch + 1, changed = {s}.xid(),
-             slot = case slot when 2 then 2 else 0 end, ",
+             slot = case slot when {Slot::Strict} then slot else {Slot::None} end, ",
         orders!(),
         " where key = $1"
     );
@@ -149,7 +149,7 @@ pub(crate) async fn resume(transaction: &Open<'_>, run: &Past, under: Under<'_>)
 }
 
 /// Likewise for a run that has ended, whose failure is kept for the history.
-pub(crate) async fn revive(transaction: &Open<'_>, run: &Past, under: Under<'_>) -> StoreResult<()> {
+pub(crate) async fn revive(transaction: &Open<'_>, run: &LockedRun, under: Under<'_>) -> StoreResult<()> {
     const SQL: &str = concat!(
         "with noted as (
              insert into {s}.incidents (run_key, epoch, status, executor_id, failure)
@@ -176,12 +176,13 @@ pub(crate) async fn failed_children(
     named: &std::collections::HashMap<&str, bool>,
 ) -> StoreResult<Vec<String>> {
     const SQL: &str = "
-        select id, failure, coalesce(stopping, status) = 'CANCELLED' from {s}.runs where parent_key = $1 and not detached
+        select id, failure, coalesce(stopping, status) = 'CANCELLED' as cancelled
+        from {s}.runs where parent_key = $1 and not detached
         and (finished_at is not null and status <> 'SUCCESS' or stopping is not null) order by key + 0";
 
     let mut ids = Vec::new();
     for row in transaction.run(Query::new(SQL).bind(parent.0)).await? {
-        let (id, cancelled): (String, bool) = (row.try_get(0)?, row.try_get(2)?);
+        let (id, cancelled): (String, bool) = (row.try_get("id")?, row.try_get("cancelled")?);
         if named.get(&*id).is_some_and(|&even_if_cancelled| even_if_cancelled || !cancelled)
             || row.json::<Cause>("failure")?.is_some_and(|cause| cause.with_parent)
         {

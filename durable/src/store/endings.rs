@@ -76,7 +76,7 @@ macro_rules! end_run {
     () => {
         "update {s}.runs r
          set status = u.status, output_codec = u.codec, output = u.output, failure = u.failure, owner = null,
-             epoch = r.epoch + 1, finished_at = {s}.now(), expires_at = null, slot = 0, dedupe_key = null,
+             epoch = r.epoch + 1, finished_at = {s}.now(), expires_at = null, slot = {Slot::None}, dedupe_key = null,
              stopping = null"
     };
 }
@@ -127,6 +127,7 @@ impl Finish {
 
 /// One statement cannot update a row twice, so no run of `runs` may be the parent of another.
 pub(super) fn finish<'a>(runs: &[&'a Finish], insists: bool) -> Query<'a> {
+    debug_assert!(runs.iter().all(|run| run.verdict.status.is_finished()));
     let linked = runs.iter().any(|run| run.is_linked());
     let query = Query::new(if linked { FINISH_LINKED } else { FINISH })
         .column(runs, |run| run.fence.key.0)
@@ -160,7 +161,7 @@ const PARK: &str = "
         expires_at = case when coalesce(u.stopping, r.stopping) is null
                           then least(r.deadline, case when not held.missed then u.expires_at end) end,
         reason = u.reason, owner = null, epoch = r.epoch + 1, changed = {s}.xid(),
-        slot = case r.slot when 2 then 2 else 0 end,
+        slot = case r.slot when {Slot::Strict} then r.slot else {Slot::None} end,
         stopping = coalesce(u.stopping, r.stopping), undoable = r.undoable or u.stopping is not null,
         failure = coalesce(u.failure, r.failure), output_codec = coalesce(u.codec, r.output_codec),
         output = coalesce(u.output, r.output)
@@ -172,6 +173,9 @@ const PARK: &str = "
     where r.key between held.key and held.key returning r.key";
 
 pub(super) fn park<'a>(runs: &[&'a Park]) -> Query<'a> {
+    debug_assert!(
+        runs.iter().all(|run| Status::Pending.successors().contains(&run.status) && !run.status.is_finished())
+    );
     let verdicts = || runs.iter().map(|run| run.stopping.as_ref());
     Query::new(PARK)
         .column(runs, |run| run.fence.key.0)
@@ -194,14 +198,15 @@ pub(crate) async fn continue_as_new(db: &Db, fence: Fence, input: &Payload, read
     const RESTART: &str = "
         update {s}.runs
         set input_codec = $2, input = $3, generation = generation + 1, recoveries = 0, status = 'ENQUEUED',
-            owner = null, epoch = epoch + 1, changed = {s}.xid(), slot = case slot when 2 then 2 else 0 end,
+            owner = null, epoch = epoch + 1, changed = {s}.xid(), slot = case slot when {Slot::Strict} then slot else {Slot::None} end,
             deadline = null, expires_at = null, retry = null, excused = null, era = greatest(era, 1)
         where key = $1";
     const FORGET: &str = "
         with journal as (delete from {s}.entries where run_key = $1),
-             keyed as (update {s}.inbox set seq = -seq, kind = 3, codec = null, payload = null
+             keyed as (update {s}.inbox set seq = -seq, kind = {InboxKind::Spent}, codec = null, payload = null
                        where run_key = $1 and seq = any ($2) and idempotency_key is not null)
-        delete from {s}.inbox where run_key = $1 and (kind = 2 or seq = any ($2) and idempotency_key is null)";
+        delete from {s}.inbox where run_key = $1 and 
+          (kind = {InboxKind::Child} or seq = any ($2) and idempotency_key is null)";
     let key = fence.key.0;
     let restart = Query::new(RESTART).bind(key).payload(input);
     db.run_all(&[super::control::fence(Some(fence)), restart, Query::new(FORGET).bind(key).bind(read.to_vec())])
@@ -213,7 +218,7 @@ pub(crate) async fn continue_as_new(db: &Db, fence: Fence, input: &Payload, read
 pub(crate) async fn held_by(db: &Db, owner: Incarnation) -> StoreResult<Vec<Fence>> {
     let rows = db.run(Query::new("select key, epoch from {s}.runs where owner = $1").bind(owner.0)).await?;
     let read = |row: &tokio_postgres::Row| {
-        Ok(Fence { key: RunKey(row.try_get(0)?), owner, epoch: Epoch(row.try_get(1)?), ..Fence::default() })
+        Ok(Fence { key: RunKey(row.try_get("key")?), owner, epoch: Epoch(row.try_get("epoch")?), ..Fence::default() })
     };
     rows.iter().map(read).collect()
 }

@@ -163,7 +163,7 @@ pub(crate) async fn adopt(
     const COPY: &str = concat!(
         "with copied as (insert into {s}.entries (run_key, ",
         entry_columns!(),
-        ") select $1, e.seq, u.branch, u.position, kind, name, token, after, state, 1, codec, payload, detail,
+        ") select $1, e.seq, u.branch, u.position, kind, name, token, after, state, {Origin::Reused}, codec, payload, detail,
                   {s}.now(), {s}.now(), arguments
            from unnest($2, $3, $4) u (seq, branch, position),
                 lateral (select * from {s}.entries where run_key = $5 and seq = u.seq offset 0) e returning 1)

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use tokio_postgres::{GenericClient, Row};
 
+use super::codes::InboxKind;
 use super::control::fence;
 use super::query::{Columns, keys, scalar};
 use super::runs::Seen;
@@ -61,11 +62,11 @@ pub(crate) async fn read(db: &Db, run: RunKey, after: i64, allowance: usize) -> 
 }
 
 fn letter(row: &Row, seq: i64) -> StoreResult<Option<Letter>> {
-    let topic = match row.try_get::<_, i16>("kind")? {
-        0 => Topic::Message(row.try_get("topic")?),
-        1 => Topic::Event(row.try_get("topic")?),
-        2 => Topic::Child(row.try_get("topic")?),
-        _ => return Ok(None),
+    let topic = match InboxKind::from_code(row.try_get("kind")?) {
+        Some(InboxKind::Message) => Topic::Message(row.try_get("topic")?),
+        Some(InboxKind::Event) => Topic::Event(row.try_get("topic")?),
+        Some(InboxKind::Child) => Topic::Child(row.try_get("topic")?),
+        Some(InboxKind::Spent) | None => return Ok(None),
     };
     let child = row.try_get::<_, Option<i64>>("key")?.map(|_| Seen::from_row(row)).transpose()?.map(Box::new);
     let (size, payload) = (row.try_get::<_, i32>("size")? as usize, row.payload("codec", "payload")?);
@@ -97,7 +98,8 @@ impl<'a> Message<'a> {
 
 /// Sends on behalf of the run `by`, if given. Returns the receiver's key, if it exists.
 pub(crate) async fn send(db: &Db, by: Option<Fence>, message: &Message<'_>) -> StoreResult<Option<RunKey>> {
-    const SQL: &str = "select case when {s}.deliver(key, 0::smallint, $2, $3, $4, $5) is not null then key end
+    const SQL: &str =
+        "select case when {s}.deliver(key, {InboxKind::Message}::smallint, $2, $3, $4, $5) is not null then key end
                        from {s}.runs where id = $1";
     let queries = [fence(by), message.bind(SQL)];
     let rows = db.run_all(&queries[usize::from(by.is_none())..]).await?.pop().unwrap_or_default();

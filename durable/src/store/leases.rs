@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use super::query::scalar;
-use super::starts::Labels;
-use super::{Db, Line, Query, StoreError, StoreResult};
+use super::starts::Identity;
+use super::{Db, DedicatedConnection, Query, StoreError, StoreResult};
 use crate::model::time::{from_micros, micros};
 use crate::model::{Incarnation, Server};
 
@@ -20,38 +20,39 @@ pub(crate) struct Registration {
     pub server: Server,
 }
 
-/// Adds an incarnation. If the line is `direct`, it holds its lock before anyone can see the row.
+/// Adds an incarnation. If the connection is `direct`, it holds its lock before anyone can see the row.
 pub(crate) async fn register(
-    line: &mut Line,
+    connection: &mut DedicatedConnection,
     direct: bool,
-    labels: &Labels,
+    identity: &Identity,
     stale_timeout: Duration,
     workflows: &[String],
 ) -> StoreResult<Registration> {
     const SQL: &str = "insert into {s}.executors (locked, executor_id, app_version, stale_timeout, workflows, format)
-                       values ($1, $2, $3, $4, $5, 2) returning incarnation, started_at, pg_postmaster_start_time()";
+                       values ($1, $2, $3, $4, $5, 2)
+                       returning incarnation, started_at, pg_postmaster_start_time() as server";
     let insert = Query::new(SQL)
         .bind(direct)
-        .bind(labels.executor_id.as_str())
-        .bind(labels.app_version.as_str())
+        .bind(identity.executor_id.as_str())
+        .bind(identity.app_version.as_str())
         .bind(micros(stale_timeout))
         .bind(workflows.to_vec());
     let unlock = Query::new("select case when $1 then pg_advisory_unlock_all() end").bind(direct);
-    let row = line.hold(&[unlock, insert]).await?[1].pop();
+    let row = connection.hold(&[unlock, insert]).await?[1].pop();
     let row = row.ok_or_else(|| StoreError::Unreadable("no incarnation was returned".into()))?;
-    let me = Incarnation(row.try_get(0)?);
-    relock(line, direct, me).await?;
-    Ok(Registration { me, started_at: row.try_get(1)?, server: Server(row.try_get(2)?) })
+    let me = Incarnation(row.try_get("incarnation")?);
+    relock(connection, direct, me).await?;
+    Ok(Registration { me, started_at: row.try_get("started_at")?, server: Server(row.try_get("server")?) })
 }
 
 /// Takes the lock again, on a new connection.
-pub(crate) async fn relock(line: &mut Line, direct: bool, me: Incarnation) -> StoreResult<()> {
-    line.run(Query::new(LOCK).bind(me.0).bind(direct)).await.map(drop)
+pub(crate) async fn relock(connection: &mut DedicatedConnection, direct: bool, me: Incarnation) -> StoreResult<()> {
+    connection.run(Query::new(LOCK).bind(me.0).bind(direct)).await.map(drop)
 }
 
 /// Returns `None` if the incarnation has been declared dead. `workflows` is given when it has changed.
 pub(crate) async fn renew(
-    line: &mut Line,
+    connection: &mut DedicatedConnection,
     direct: bool,
     Registration { me, started_at, .. }: Registration,
     workflows: Option<&[String]>,
@@ -60,12 +61,12 @@ pub(crate) async fn renew(
                        workflows = coalesce($3, workflows) where incarnation = $1 and started_at = $4
                        returning pg_postmaster_start_time()";
     let renew = Query::new(SQL).bind(me.0).bind(direct).bind(workflows.map(<[_]>::to_vec)).bind(started_at);
-    Ok(scalar(&line.run(renew).await?)?.map(|server| Registration { me, started_at, server: Server(server) }))
+    Ok(scalar(&connection.run(renew).await?)?.map(|server| Registration { me, started_at, server: Server(server) }))
 }
 
 /// An incarnation that has let go of its lock, or whose heartbeat is stale or in the future.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Suspect {
+pub(crate) struct Absentee {
     pub incarnation: Incarnation,
     pub heartbeat: SystemTime,
     pub has_lost_its_lock: bool,
@@ -82,7 +83,7 @@ pub(crate) struct Survey {
     pub whole: bool,
     /// A dead incarnation has left a transaction open.
     pub abandoned: bool,
-    pub suspects: Vec<Suspect>,
+    pub absentees: Vec<Absentee>,
 }
 
 /// The key of an advisory lock that all marked transactions share: "durable!" in ASCII.
@@ -133,54 +134,58 @@ macro_rules! with_locks {
 }
 
 pub(crate) async fn survey(
-    line: &mut Line,
+    connection: &mut DedicatedConnection,
     Registration { me, started_at, server }: Registration,
 ) -> StoreResult<Survey> {
     const SQL: &str = concat!(
         with_locks!(),
         ", sessions as (select objid, pid from locks where classid = '{s}.executors'::regclass)
-        select {s}.now(), pg_postmaster_start_time() > statement_timestamp() - interval '3 seconds',
+        select {s}.now(), pg_postmaster_start_time() > statement_timestamp() - interval '3 seconds' as just_started,
                e.incarnation, e.heartbeat_at,
                exists (select from {s}.executors where incarnation = $1 and started_at = $2 and pg_postmaster_start_time() = $3
-                       and (not locked or (incarnation::oid, pg_backend_pid()) in (select * from sessions))),
-               exists (select from abandoned), e.locked and e.incarnation::oid not in (select objid from sessions),
-               e.heartbeat_at > statement_timestamp() + interval '1 second', e.stale_timeout
+                       and (not locked or (incarnation::oid, pg_backend_pid()) in (select * from sessions))) as whole,
+               exists (select from abandoned) as abandoned,
+               e.locked and e.incarnation::oid not in (select objid from sessions) as has_lost_its_lock,
+               e.heartbeat_at > statement_timestamp() + interval '1 second' as is_ahead, e.stale_timeout
         from (values (1)) one left join {s}.executors e
           on e.incarnation <> $1
          and (e.heartbeat_at + e.stale_timeout * interval '1 microsecond' < statement_timestamp()
               or e.heartbeat_at > statement_timestamp() + interval '1 second'
               or e.locked and e.incarnation::oid not in (select objid from sessions))"
     );
-    let rows = line.run(Query::new(SQL).bind(me.0).bind(started_at).bind(server.0)).await?;
+    let rows = connection.run(Query::new(SQL).bind(me.0).bind(started_at).bind(server.0)).await?;
     let first = rows.first().ok_or_else(|| StoreError::Unreadable("the survey is empty".into()))?;
     let mut survey = Survey {
-        now: first.try_get(0)?,
-        just_started: first.try_get(1)?,
-        whole: first.try_get(4)?,
-        abandoned: first.try_get(5)?,
-        suspects: Vec::new(),
+        now: first.try_get("now")?,
+        just_started: first.try_get("just_started")?,
+        whole: first.try_get("whole")?,
+        abandoned: first.try_get("abandoned")?,
+        absentees: Vec::new(),
     };
     for row in &rows {
-        if let Some(incarnation) = row.try_get::<_, Option<i32>>(2)? {
-            survey.suspects.push(Suspect {
+        if let Some(incarnation) = row.try_get::<_, Option<i32>>("incarnation")? {
+            survey.absentees.push(Absentee {
                 incarnation: Incarnation(incarnation),
-                heartbeat: row.try_get(3)?,
-                has_lost_its_lock: row.try_get(6)?,
-                is_ahead: row.try_get(7)?,
-                stale_timeout: from_micros(row.try_get(8)?),
+                heartbeat: row.try_get("heartbeat_at")?,
+                has_lost_its_lock: row.try_get("has_lost_its_lock")?,
+                is_ahead: row.try_get("is_ahead")?,
+                stale_timeout: from_micros(row.try_get("stale_timeout")?),
             });
         }
     }
     Ok(survey)
 }
 
-/// Frees the suspect's runs for others, unless it has renewed its heartbeat since. Returns its executor id if so.
-pub(crate) async fn declare_dead(line: &mut Line, suspect: Suspect) -> StoreResult<Option<String>> {
+/// Frees the absentee's runs for others, unless it has renewed its heartbeat since. Returns its executor id if so.
+pub(crate) async fn declare_dead(
+    connection: &mut DedicatedConnection,
+    absentee: Absentee,
+) -> StoreResult<Option<String>> {
     const SQL: &str = "
         delete from {s}.executors where incarnation = (
             select incarnation from {s}.executors where incarnation = $1 and heartbeat_at = $2 for update skip locked)
         returning executor_id";
-    scalar(&line.run(Query::new(SQL).bind(suspect.incarnation.0).bind(suspect.heartbeat)).await?)
+    scalar(&connection.run(Query::new(SQL).bind(absentee.incarnation.0).bind(absentee.heartbeat)).await?)
 }
 
 /// Ends the transactions that dead incarnations left open, whose locks would hold up claims and their runs.

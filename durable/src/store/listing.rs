@@ -63,7 +63,7 @@ const WORKFLOWS: &str = "
     select name from names where name is not null";
 
 pub(crate) async fn workflow_names(db: &Db) -> StoreResult<Vec<String>> {
-    db.run(Query::new(WORKFLOWS)).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()
+    super::query::values(&db.run(Query::new(WORKFLOWS)).await?)
 }
 
 /// Why no live executor can take the run `r`: 0 if one can or has it, else the variant of [`Stranded`].
@@ -126,8 +126,7 @@ pub(crate) struct Dossier {
 pub(super) const CHILDREN: &str = concat!("select ", summary_columns!(), " from {s}.runs r where r.parent_key = $1");
 pub(super) const INCIDENTS: &str =
     "select at, status, executor_id, failure, suspect from {s}.incidents where run_key = $1 order by epoch";
-pub(super) const MESSAGES: &str =
-    "select seq, topic, sent_at, codec, payload, rejected from {s}.inbox where run_key = $1 and kind in (0, 1)";
+pub(super) const MESSAGES: &str = "select seq, topic, sent_at, codec, payload, rejected from {s}.inbox where run_key = $1 and kind in ({InboxKind::Message}, {InboxKind::Event})";
 
 pub(super) fn with_payloads(run: RunKey) -> Query<'static> {
     let columns = summary_columns!();

@@ -2,12 +2,16 @@
 //!
 //! A prepared plan outlives the statistics that it was made with, so hot statements leave the planner no choice. An
 //! update joins `runs` with `key between k and k`: with `=`, a table that looks empty is read whole for each batch.
+//!
+//! Columns are read by name, except by `journals` and `writer`, which every step passes through.
 
 mod checkout;
 pub(crate) mod claims;
+pub(crate) mod codes;
 pub(crate) mod connect;
 pub(crate) mod control;
 mod db;
+mod dedicated;
 pub(crate) mod endings;
 pub(crate) mod entries;
 mod error;
@@ -15,7 +19,6 @@ pub(crate) mod hints;
 pub(crate) mod inbox;
 pub(crate) mod journals;
 pub(crate) mod leases;
-mod line;
 pub(crate) mod listing;
 pub(crate) mod migrate;
 pub(crate) mod orphans;
@@ -27,8 +30,6 @@ pub(crate) mod published;
 mod query;
 pub(crate) mod quota;
 pub(crate) mod retention;
-#[cfg(feature = "testing")]
-pub(crate) mod rig;
 pub(crate) mod runs;
 pub(crate) mod schedules;
 mod schema;
@@ -41,8 +42,8 @@ pub(crate) mod warnings;
 pub(crate) mod writer;
 
 pub(crate) use db::{Db, Open};
+pub(crate) use dedicated::DedicatedConnection;
 pub(crate) use error::{Backoff, StoreError, StoreResult, is_a_spell, persist};
-pub(crate) use line::Line;
 pub(crate) use pool::Source;
 pub(crate) use query::Query;
 pub(crate) use schema::Schema;

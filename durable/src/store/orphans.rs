@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use super::leases::marking;
-use super::query::scalar;
+use super::query::{keys, values};
 use super::runs::{Claimed, ClaimedRow, claimed_columns};
-use super::starts::Labels;
-use super::{Db, Line, Query, StoreResult, warnings};
+use super::starts::Identity;
+use super::{Db, DedicatedConnection, Query, StoreResult, warnings};
 use crate::model::time::between;
 use crate::model::{Incarnation, Notice, RunKey};
 
@@ -66,7 +66,11 @@ pub(crate) struct Orphans {
     pub suspects: BTreeMap<i32, Cohort>,
 }
 
-pub(crate) async fn survey(line: &mut Line, app_version: &str, workflows: &[String]) -> StoreResult<Orphans> {
+pub(crate) async fn survey(
+    connection: &mut DedicatedConnection,
+    app_version: &str,
+    workflows: &[String],
+) -> StoreResult<Orphans> {
     const SQL: &str = concat!(
         "select owner, ours, known, strikes, case when strikes > 0 then company end as company, count(*) as runs,
                 min(key) as key, min(id) as id, bool_or(spare_slot) as spare_slot, {s}.now() as now,
@@ -76,7 +80,7 @@ pub(crate) async fn survey(line: &mut Line, app_version: &str, workflows: &[Stri
          from (select o.key, o.id, o.owner, o.company, o.app_version = $1 as ours, o.workflow = any ($2) as known,
                       case when o.strikes > 0 and o.stuck_at = ",
         reached!(),
-        " then o.strikes else 0 end as strikes, o.slot = 1 and ",
+        " then o.strikes else 0 end as strikes, o.slot = {Slot::Ordinary} and ",
         is_stranded!(),
         " as spare_slot from ",
         orphans!(),
@@ -84,7 +88,7 @@ pub(crate) async fn survey(line: &mut Line, app_version: &str, workflows: &[Stri
     );
     let mut orphans = Orphans::default();
     // The groups that were on trial come first.
-    for row in line.run(Query::new(SQL).bind(app_version).column(workflows, String::as_str)).await? {
+    for row in connection.run(Query::new(SQL).bind(app_version).column(workflows, String::as_str)).await? {
         let (owner, strikes, company): (i32, i32, Option<i32>) =
             (row.try_get("owner")?, row.try_get("strikes")?, row.try_get("company")?);
         let (ours, known) = (row.try_get::<_, Option<bool>>("ours")? == Some(true), row.try_get::<_, bool>("known")?);
@@ -114,10 +118,11 @@ pub(crate) async fn survey(line: &mut Line, app_version: &str, workflows: &[Stri
 #[derive(Clone, Copy)]
 pub(crate) enum Wanted<'a> {
     Unsuspected,
-    /// So many of those with so many strikes, to be on trial together.
+    /// So many of those with so many strikes, which brings the number on trial up to `company`.
     Suspects {
         strikes: i32,
         runs: usize,
+        company: usize,
     },
     /// All of the executors with these ids.
     Of(&'a [String]),
@@ -148,7 +153,7 @@ const RECOVER: &str = concat!(
      )
      update {s}.runs r
      set owner = $1, executor_id = $2, epoch = {s}.epoch_after(r.epoch), format2_epoch = {s}.epoch_after(r.epoch),
-         recoveries = r.recoveries + 1, stuck_at = held.reached, company = case when $9 > 0 then $6 end,
+         recoveries = r.recoveries + 1, stuck_at = held.reached, company = $10,
          strikes = case when held.bystander then 0 else held.strikes + 1 end,
          excused = coalesce(r.excused, 0) + held.excused::integer
      from held where r.key between held.key and held.key returning ",
@@ -161,28 +166,29 @@ pub(crate) const PAGE: usize = 500;
 
 /// Takes runs of dead incarnations that are of these `workflows`.
 pub(crate) async fn recover(
-    line: &mut Line,
-    (me, labels): (Incarnation, &Labels),
+    connection: &mut DedicatedConnection,
+    (me, identity): (Incarnation, &Identity),
     workflows: &[String],
     wanted: Wanted<'_>,
     failed_trials: &[FailedTrial],
 ) -> StoreResult<Vec<ClaimedRow>> {
     let (executor_ids, strikes, most) = match wanted {
         Wanted::Unsuspected => (None, Some(0), PAGE),
-        Wanted::Suspects { strikes, runs } => (None, Some(strikes), runs),
+        Wanted::Suspects { strikes, runs, .. } => (None, Some(strikes), runs),
         Wanted::Of(executor_ids) => (Some(executor_ids.to_vec()), None, PAGE),
     };
     let query = Query::new(RECOVER)
         .bind(me.0)
-        .bind(labels.executor_id.as_str())
-        .bind(labels.app_version.as_str())
+        .bind(identity.executor_id.as_str())
+        .bind(identity.app_version.as_str())
         .column(workflows, String::as_str)
         .bind(executor_ids)
         .bind(most as i32)
         .column(failed_trials, |trial| trial.owner)
         .column(failed_trials, |trial| trial.alone.as_ref().map(|(_, id)| id.as_str()))
-        .bind(strikes);
-    Claimed::from_rows(&line.run_all(&[marking(me), query]).await?[1])
+        .bind(strikes)
+        .bind(if let Wanted::Suspects { company, .. } = wanted { Some(company as i32) } else { None });
+    Claimed::from_rows(&connection.run_all(&[marking(me), query]).await?[1])
 }
 
 /// Adds `notice` to the histories of the suspects with so many `strikes`. Returns the ids of those that lacked it.
@@ -190,18 +196,17 @@ pub(crate) async fn warn_suspects(db: &Db, strikes: i32, notice: &Notice) -> Sto
     const SUSPECTS: &str =
         concat!("select o.key from ", orphans!(), " where o.strikes = $4 and o.stuck_at = ", reached!());
     let rows = db.run(warnings::adding_to(SUSPECTS, notice).bind(strikes)).await?;
-    rows.iter().map(|row| Ok(row.try_get(0)?)).collect()
+    values(&rows)
 }
 
-/// Whether any of the runs `on_trial` is going on and has yet to get further.
-pub(crate) async fn is_undecided(db: &Db, on_trial: &[RunKey]) -> StoreResult<bool> {
+/// Those of the runs `on_trial` that are going on and have yet to get further.
+pub(crate) async fn undecided(db: &Db, on_trial: &[RunKey]) -> StoreResult<Vec<RunKey>> {
     const SQL: &str = concat!(
-        "select exists (select from {s}.runs o where key = any ($1) and status || '' in ('PENDING', 'ENQUEUED')
-                        and company is not null and stuck_at = ",
-        reached!(),
-        ")"
+        "select key from {s}.runs o where key = any ($1) and status || '' in ('PENDING', 'ENQUEUED')
+         and company is not null and stuck_at = ",
+        reached!()
     );
-    Ok(scalar(&db.run(Query::new(SQL).column(on_trial, |key| key.0)).await?)? == Some(true))
+    keys(&db.run(Query::new(SQL).column(on_trial, |key| key.0)).await?)
 }
 
 /// Ends the trial of these runs. One whose executor has died meanwhile stays accused.
@@ -214,20 +219,20 @@ pub(crate) async fn acquit(db: &Db, runs: &[RunKey]) -> StoreResult<()> {
 }
 
 /// Frees the slots of the orphans that nobody can take, unless they are strict. Returns how many.
-pub(crate) async fn free_slots(line: &mut Line) -> StoreResult<usize> {
+pub(crate) async fn free_slots(connection: &mut DedicatedConnection) -> StoreResult<usize> {
     const SQL: &str = concat!(
-        "update {s}.runs set slot = 0 where key = any (array(select o.key from ",
+        "update {s}.runs set slot = {Slot::None} where key = any (array(select o.key from ",
         orphans!(),
-        ", lateral (select from {s}.runs where key = o.key and epoch = o.epoch and o.slot = 1 and ",
+        ", lateral (select from {s}.runs where key = o.key and epoch = o.epoch and o.slot = {Slot::Ordinary} and ",
         is_stranded!(),
         " for no key update skip locked) locked)) returning 1"
     );
-    Ok(line.run(Query::new(SQL)).await?.len())
+    Ok(connection.run(Query::new(SQL)).await?.len())
 }
 
 /// (id, workflow) of a few runs of this version and of dead incarnations that are not of these `workflows`.
 pub(crate) async fn unknown(
-    line: &mut Line,
+    connection: &mut DedicatedConnection,
     app_version: &str,
     workflows: &[String],
 ) -> StoreResult<Vec<(String, String)>> {
@@ -236,8 +241,8 @@ pub(crate) async fn unknown(
         orphans!(),
         " where o.app_version = $1 and o.workflow <> all ($2) limit 20"
     );
-    let rows = line.run(Query::new(SQL).bind(app_version).column(workflows, String::as_str)).await?;
-    rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
+    let rows = connection.run(Query::new(SQL).bind(app_version).column(workflows, String::as_str)).await?;
+    rows.iter().map(|row| Ok((row.try_get("id")?, row.try_get("workflow")?))).collect()
 }
 
 /// Those of the runs `keys` that `me` came to own by recovering them.

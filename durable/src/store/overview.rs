@@ -61,7 +61,7 @@ pub(crate) async fn queues(db: &Db) -> StoreResult<Vec<QueueInfo>> {
                    count(*) filter (where status = 'PENDING') as running,
                    count(*) filter (where status in ('SUSPENDED', 'PAUSED')) as waiting,
                    min(created_at) filter (where lane is not null) as oldest_ready_at,
-                   (array_agg(id::text order by key) filter (where slot = 2 and not {s}.any_alive(array[owner])))[:10] as idle
+                   (array_agg(id::text order by key) filter (where slot = {Slot::Strict} and not {s}.any_alive(array[owner])))[:10] as idle
             from {s}.runs where status in ('ENQUEUED', 'PENDING', 'SUSPENDED', 'PAUSED') and octet_length(queue) > 0
             group by queue)
         select * from depth full join {s}.queues using (name) order by name";

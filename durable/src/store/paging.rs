@@ -7,7 +7,7 @@ use tokio_postgres::Row;
 
 use super::journals::{self, weight};
 use super::listing::{self, CHILDREN, Dossier, INCIDENTS, MESSAGES};
-use super::query::scalar;
+use super::query::{scalar, values};
 use super::{Db, Query, StoreResult, warnings};
 use crate::model::{RunKey, StoredMessage};
 use crate::replay::Entry;
@@ -62,14 +62,14 @@ const OPERATIONS: &str = concat!(
     "with rounds as (
          select superseded, token, seq, kind, state, branch, name, position, started_at, ",
     weight!(),
-    " as bytes, case when superseded then count(*) filter (where state < 2) over (
+    " as bytes, case when superseded then count(*) filter (where state in ({State::Ok}, {State::Err})) over (
                     partition by superseded, token order by seq rows between unbounded preceding and 1 preceding) else 0 end as round
-         from {s}.entries where run_key = $1 and kind <> 11
+         from {s}.entries where run_key = $1 and kind <> {OperationKind::Patch}
      ), operations as (
          select superseded, round, min(seq) as first, array_agg(seq) as seqs, sum(bytes)::bigint as bytes,
                 min(branch collate \"C\") as branch, min(name collate \"C\") as name, min(position) as position,
-                min(started_at) as started_at, bool_or(state = 1) as failed,
-                bool_or(state in (1, 3)) or not bool_or(state = 0) as notable
+                min(started_at) as started_at, bool_or(state = {State::Err}) as failed,
+                bool_or(state in ({State::Err}, {State::FailedAttempt})) or not bool_or(state = {State::Ok}) as notable
          from rounds group by superseded, round, token
      ), numbered as materialized (
          select *, row_number() over (partition by superseded order by round, first) - 1 as place,
@@ -94,9 +94,10 @@ const OPERATIONS: &str = concat!(
 const UNREAD: &str = r#"
     with unread as materialized (
         select seq, coalesce(octet_length(payload), 0) as size from {s}.inbox
-        where run_key = $1 and kind in (0, 1) and seq not in (
+        where run_key = $1 and kind in ({InboxKind::Message}, {InboxKind::Event}) and seq not in (
             select seq from (select substring(detail from '"message":(\d+)')::bigint from {s}.entries
-                             where run_key = $1 and kind in (3, 4) and not superseded) received (seq) where seq is not null))
+                             where run_key = $1 and kind in ({OperationKind::Receive}, {OperationKind::Event})
+                               and not superseded) received (seq) where seq is not null))
     select (select count(*) from unread), page.* from (values (1)) one
     left join (select * from unread order by seq offset $2 limit $3) page on true order by seq"#;
 
@@ -134,7 +135,10 @@ pub(crate) async fn index(db: &Db, run: RunKey, window: Window<'_>) -> StoreResu
         warnings::of_run(run),
         of_run(OPERATIONS).bind(from.map(number)).bind(number(size)).bind(merged).bind(find).bind(only_notable),
         page(UNREAD.to_owned(), stretch),
-        of_run("select name from {s}.entries where run_key = $1 and kind = 11 and not superseded order by seq"),
+        of_run(
+            "select name from {s}.entries where run_key = $1 and kind = {OperationKind::Patch}
+                and not superseded order by seq",
+        ),
         of_run("select count(*) from {s}.runs where parent_key = $1"),
         of_run("select count(*) from {s}.incidents where run_key = $1"),
     ];
@@ -149,7 +153,7 @@ pub(crate) async fn index(db: &Db, run: RunKey, window: Window<'_>) -> StoreResu
     let total = |rows: &[Row]| scalar::<i64>(rows).map(|count| count.unwrap_or(0) as usize);
     let mut index = Index {
         dossier,
-        patches: patches.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?,
+        patches: values(&patches)?,
         operations: Vec::new(),
         unread: Vec::new(),
         totals: Totals {
@@ -195,11 +199,12 @@ pub(crate) async fn entries(
         select e.seq, branch, position, kind, name, token, after, state, origin, codec,
                case when octet_length(payload) > $3 then substring(payload for $3) else payload end,
                case when octet_length(detail) <= $3 then detail end as detail, started_at, ended_at, arguments,
-               case when octet_length(payload) > $3 then octet_length(payload) end, coalesce(octet_length(detail) > $3, false)
+               case when octet_length(payload) > $3 then octet_length(payload) end as whole_size,
+               coalesce(octet_length(detail) > $3, false) as is_detail_cut
         from unnest($2) u (seq), lateral (select * from {s}.entries where run_key = $1 and seq = u.seq offset 0) e";
     let read = |row: Row| {
-        let (entry, size) = (journals::entry(&row)?, row.try_get::<_, Option<i32>>(15)?);
-        Ok((entry.seq, (entry, Cut { payload: size.map(|size| size as usize), detail: row.try_get(16)? })))
+        let (entry, size) = (journals::entry(&row)?, row.try_get::<_, Option<i32>>("whole_size")?);
+        Ok((entry.seq, (entry, Cut { payload: size.map(|size| size as usize), detail: row.try_get("is_detail_cut")? })))
     };
     db.run(Query::new(SQL).bind(run.0).bind(seqs).bind(most)).await?.into_iter().map(read).collect()
 }

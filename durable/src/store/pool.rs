@@ -199,12 +199,13 @@ impl Connections {
 
     async fn note_hooked(&self, client: &ClientWrapper) -> StoreResult<()> {
         const SQL: &str = "
-            select name, pg_catalog.current_setting(name) from pg_catalog.pg_settings
+            select name, pg_catalog.current_setting(name) as value from pg_catalog.pg_settings
             where source operator(pg_catalog.=) 'session' and name operator(pg_catalog.<>) 'application_name'
             union all select 'role', pg_catalog.current_setting('role')
             where pg_catalog.current_setting('role') operator(pg_catalog.<>) 'none'";
         let rows = client.query_typed(SQL, &[]).await?;
-        let settings = rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect::<StoreResult<_>>()?;
+        let settings =
+            rows.iter().map(|row| Ok((row.try_get("name")?, row.try_get("value")?))).collect::<StoreResult<_>>()?;
         *self.hooked.lock() = Some(settings);
         Ok(())
     }

@@ -33,16 +33,17 @@ pub(crate) struct Items {
 /// Up to `most` items from position `from` on, where position 0 is the value. `None` if there is no such run.
 pub(crate) async fn read(db: &Db, id: &str, name: &str, from: i64, most: i64) -> StoreResult<Option<Items>> {
     const SQL: &str = "
-        select r.key, r.finished_at is not null, p.position, p.codec, p.payload
+        select r.key, r.finished_at is not null as finished, p.position, p.codec, p.payload
         from {s}.runs r left join lateral (
             select * from {s}.published where run_key = r.key and name = $2 and position >= $3
             order by position limit $4) p on true
         where r.id = $1 order by p.position";
     let rows = db.run(Query::new(SQL).bind(id).bind(name).bind(from).bind(most)).await?;
     let Some(first) = rows.first() else { return Ok(None) };
-    let mut read = Items { key: RunKey(first.try_get(0)?), finished: first.try_get(1)?, items: Vec::new() };
+    let mut read =
+        Items { key: RunKey(first.try_get("key")?), finished: first.try_get("finished")?, items: Vec::new() };
     for row in &rows {
-        read.items.extend(row.try_get::<_, Option<i64>>(2)?.zip(row.payload("codec", "payload")?));
+        read.items.extend(row.try_get::<_, Option<i64>>("position")?.zip(row.payload("codec", "payload")?));
     }
     Ok(Some(read))
 }

@@ -53,7 +53,7 @@ impl<T: Argument> Argument for Vec<T> {
 }
 
 impl<'a> Query<'a> {
-    /// `{s}` in `sql` stands for the schema.
+    /// `sql` may have the placeholders of [`Schema::render`].
     pub fn new(sql: impl Into<Cow<'static, str>>) -> Self {
         Self { sql: sql.into(), values: Vec::new(), types: Vec::new() }
     }
@@ -124,7 +124,12 @@ pub(super) fn scalar<'r, T: tokio_postgres::types::FromSql<'r>>(rows: &'r [Row])
     Ok(rows.first().map(|row| row.try_get::<_, Option<T>>(0)).transpose()?.flatten())
 }
 
-/// The first column of every row, as keys.
+/// The one column of every row.
+pub(super) fn values<'r, T: tokio_postgres::types::FromSql<'r>>(rows: &'r [Row]) -> StoreResult<Vec<T>> {
+    rows.iter().map(|row| Ok(row.try_get(0)?)).collect()
+}
+
+/// Likewise, as keys.
 pub(super) fn keys(rows: &[Row]) -> StoreResult<Vec<crate::model::RunKey>> {
-    rows.iter().map(|row| Ok(crate::model::RunKey(row.try_get(0)?))).collect()
+    Ok(values(rows)?.into_iter().map(crate::model::RunKey).collect())
 }

@@ -45,7 +45,8 @@ pub(crate) async fn page(
     foresee: bool,
 ) -> StoreResult<Page> {
     const SQL: &str = "
-        select key, created_at <= cutoff, case when finished_at <= cutoff then {s}.prunable(key, $1, $2, $6) end
+        select key, created_at <= cutoff as is_old,
+               case when finished_at <= cutoff then {s}.prunable(key, $1, $2, $6) end as is_prunable
         from (select key, created_at, finished_at from {s}.runs where status = $3 and key + 0 > $4
               order by key + 0 limit $5) r,
              (select {s}.now() - $2[array_position($1, $3)] * interval '1 microsecond') c (cutoff)
@@ -54,9 +55,9 @@ pub(crate) async fn page(
     let rows = db.run(query).await?;
     let (mut page, mut any_old) = (Page::default(), false);
     for row in &rows {
-        let key = RunKey(row.try_get(0)?);
-        any_old |= row.try_get::<_, bool>(1)?;
-        match row.try_get(2)? {
+        let key = RunKey(row.try_get("key")?);
+        any_old |= row.try_get::<_, bool>("is_old")?;
+        match row.try_get("is_prunable")? {
             Some(true) => page.prunable.push(key),
             Some(false) => page.kept += 1,
             None => {}
@@ -138,7 +139,7 @@ pub(crate) async fn delete_leftovers(db: &Db, age: Duration) -> StoreResult<u64>
     let queries = [
         Query::new(IN_INDEX_ORDER),
         delete_some("events", &events).bind(micros(age)).column(listeners, |status| status.as_str()),
-        delete_some("inbox", &format!("kind = 3 and sent_at < {CUTOFF}")).bind(micros(age)),
+        delete_some("inbox", &format!("kind = {{InboxKind::Spent}} and sent_at < {CUTOFF}")).bind(micros(age)),
         delete_some("subscriptions", &format!("{UNHEARD} < {CUTOFF}")).bind(micros(age)),
     ];
     db.run_all(&queries).await?[1..].iter().map(|rows| count(rows)).sum()

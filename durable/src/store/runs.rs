@@ -5,7 +5,8 @@ use std::time::SystemTime;
 
 use tokio_postgres::Row;
 
-use super::query::{Columns, scalar};
+use super::codes::Slot;
+use super::query::{Columns, scalar, values};
 use super::{Db, Query, StoreError, StoreResult};
 use crate::codec::Payload;
 use crate::model::{Basis, Cause, Epoch, Era, Failure, Fence, Incarnation, RunKey, Server, Status, Trigger};
@@ -119,9 +120,9 @@ impl Claimed {
     pub(super) fn from_rows(rows: &[Row]) -> StoreResult<Vec<ClaimedRow>> {
         let read = |row: &Row| {
             let fence = Fence {
-                key: RunKey(row.try_get(0)?),
-                owner: Incarnation(row.try_get(1)?),
-                epoch: Epoch(row.try_get(2)?),
+                key: RunKey(row.try_get("key")?),
+                owner: Incarnation(row.try_get("owner")?),
+                epoch: Epoch(row.try_get("epoch")?),
                 basis: Basis { server: Some(Server(row.try_get("server")?)), reached: 0 },
             };
             Ok(Self::from_row(row, fence).map_err(|error| (fence, error)))
@@ -148,7 +149,7 @@ impl Claimed {
             created_at: row.try_get("created_at")?,
             has_mail: row.try_get("has_mail")?,
             was_recovered: recoveries > 0,
-            holds_slot: row.try_get::<_, i16>("slot")? > 0,
+            holds_slot: row.try_get::<_, i16>("slot")? != Slot::None as i16,
         };
         Ok(Self {
             facts,
@@ -184,14 +185,14 @@ pub(crate) struct Found {
 }
 
 pub(crate) async fn find(db: &Db, id: &str) -> StoreResult<Option<Found>> {
-    const SQL: &str =
-        "select key, workflow, status, case when not detached then parent_key end from {s}.runs where id = $1";
+    const SQL: &str = "select key, workflow, status, case when not detached then parent_key end as reports_to
+         from {s}.runs where id = $1";
     let read = |row: &Row| {
         Ok(Found {
-            key: RunKey(row.try_get(0)?),
-            workflow: row.try_get(1)?,
+            key: RunKey(row.try_get("key")?),
+            workflow: row.try_get("workflow")?,
             status: row.status("status")?.unwrap_or(Status::Pending),
-            reports_to: row.try_get::<_, Option<i64>>(3)?.map(RunKey),
+            reports_to: row.try_get::<_, Option<i64>>("reports_to")?.map(RunKey),
         })
     };
     db.run(Query::new(SQL).bind(id)).await?.first().map(read).transpose()
@@ -219,7 +220,7 @@ pub(crate) async fn settled(db: &Db, runs: &[(RunKey, Arc<str>)]) -> StoreResult
         where r.id is null or r.status not in ('ENQUEUED', 'PENDING', 'SUSPENDED')";
     let read = |row: &Row| {
         let exists = row.try_get::<_, Option<&str>>("id")?.is_some();
-        Ok((row.try_get::<_, i64>(0)? as usize - 1, exists.then(|| Seen::from_row(row)).transpose()?))
+        Ok((row.try_get::<_, i64>("place")? as usize - 1, exists.then(|| Seen::from_row(row)).transpose()?))
     };
     db.run(Query::new(SQL).column(runs, |(key, _)| key.0).column(runs, |(_, id)| &**id))
         .await?
@@ -235,7 +236,7 @@ pub(crate) async fn mail_if_held(db: &Db, fences: &[Fence]) -> StoreResult<Vec<O
                 where key = u.key and epoch = u.epoch)
         from unnest($1, $2) with ordinality u (key, epoch, place) order by place";
     let query = Query::new(SQL).column(fences, |fence| fence.key.0).column(fences, |fence| fence.epoch.0);
-    db.run(query).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()
+    values(&db.run(query).await?)
 }
 
 /// The server, if on it the fence holds and the journal is as long as the fence's holder has made it.

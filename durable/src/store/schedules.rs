@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use tokio_postgres::Row;
 
 use super::query::{Columns, json, scalar};
-use super::{Db, Line, Query, StoreError, StoreResult};
+use super::{Db, DedicatedConnection, Query, StoreError, StoreResult};
 use crate::codec::Payload;
 use crate::model::schedule::{Advance, Definition, Due, Timing, run_id};
 use crate::model::time::{from_micros, micros};
@@ -93,7 +93,7 @@ pub(crate) async fn declare(
     let mut queries: Vec<_> = schedules.iter().map(declare).collect();
     let taken = Query::new(TAKEN).column(schedules, |(schedule, _)| schedule.name.as_str());
     queries.extend([Query::new(ORPHAN), Query::new(FORGET), taken]);
-    db.run_all(&queries).await?.pop().unwrap_or_default().iter().map(|row| Ok(row.try_get(0)?)).collect()
+    super::query::values(&db.run_all(&queries).await?.pop().unwrap_or_default())
 }
 
 fn timing(row: &Row) -> StoreResult<Timing> {
@@ -183,7 +183,11 @@ pub(crate) struct Survey {
 }
 
 /// Looks at the run-time schedules and those that are `declared` here, apart from those `set_aside`.
-pub(crate) async fn survey(line: &mut Line, declared: &[&str], set_aside: &[String]) -> StoreResult<Survey> {
+pub(crate) async fn survey(
+    connection: &mut DedicatedConnection,
+    declared: &[&str],
+    set_aside: &[String],
+) -> StoreResult<Survey> {
     const SQL: &str = "
         with mine as not materialized (
             select * from {s}.schedules where (declarers is null or name = any ($1)) and name <> all ($2))
@@ -194,7 +198,7 @@ pub(crate) async fn survey(line: &mut Line, declared: &[&str], set_aside: &[Stri
             from mine, lateral (
                 select (select key from {s}.runs where id = last_run and finished_at is null) offset 0) last (key)
             where next_at <= {s}.now() and not (waiting and last.key is not null) order by next_at limit $3) due on true";
-    let rows = line.run(Query::new(SQL).bind(declared.to_vec()).bind(set_aside.to_vec()).bind(BATCH)).await?;
+    let rows = connection.run(Query::new(SQL).bind(declared.to_vec()).bind(set_aside.to_vec()).bind(BATCH)).await?;
     let first = rows.first().ok_or_else(|| StoreError::Unreadable("the survey of schedules is empty".into()))?;
     let read = |row: &Row| {
         let busy = row.try_get::<_, Option<i64>>("busy_with")?.is_some();
@@ -208,7 +212,7 @@ pub(crate) async fn survey(line: &mut Line, declared: &[&str], set_aside: &[Stri
         }
     }
     let (upcoming, waiting) = (first.try_get("upcoming")?, first.try_get("any_waiting")?);
-    Ok(Survey { now: first.try_get(0)?, upcoming, waiting, due })
+    Ok(Survey { now: first.try_get("now")?, upcoming, waiting, due })
 }
 
 /// The readable schedules whose next ticks are yet to come, each with that tick and the time.
@@ -224,7 +228,10 @@ pub(crate) async fn ahead(db: &Db) -> StoreResult<Vec<(Revision, Timing, SystemT
 
 /// Moves schedules on and enqueues their runs, in one statement. One that has changed since it was read is left out,
 /// which is what makes a tick start one run across the fleet. Returns the number of runs.
-pub(crate) async fn advance(line: &mut Line, advances: &[(Revision, Advance)]) -> StoreResult<u64> {
+pub(crate) async fn advance(
+    connection: &mut DedicatedConnection,
+    advances: &[(Revision, Advance)],
+) -> StoreResult<u64> {
     const SQL: &str = "
         with advanced as (
             update {s}.schedules s
@@ -253,5 +260,5 @@ pub(crate) async fn advance(line: &mut Line, advances: &[(Revision, Advance)]) -
         .column(ticks(), |(name, _)| name)
         .column(ticks(), |(name, tick)| run_id(name, tick))
         .column(ticks(), |(name, at)| json(&Trigger::Schedule { name: name.to_owned(), at }));
-    Ok(scalar::<i64>(&line.run(query).await?)?.unwrap_or(0).unsigned_abs())
+    Ok(scalar::<i64>(&connection.run(query).await?)?.unwrap_or(0).unsigned_abs())
 }

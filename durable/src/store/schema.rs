@@ -1,5 +1,6 @@
 //! The name of the engine's schema, and its way into SQL.
 
+use super::codes;
 use crate::error::EngineError;
 
 #[derive(Clone, Debug)]
@@ -27,9 +28,24 @@ impl Schema {
         &self.name
     }
 
-    /// Fills in `{s}`, the schema as an identifier, and `{channel}`, its notification channel as a literal.
+    /// Fills in `{s}`, the schema as an identifier; `{channel}`, its notification channel as a literal; and the
+    /// [codes] that `sql` names. Any other braces stay.
     pub fn render(&self, sql: &str) -> String {
-        let sql = sql.replace("{s}", &self.quoted);
-        if sql.contains("{channel}") { sql.replace("{channel}", &format!("'{}'", self.name)) } else { sql }
+        let mut pieces = sql.split('{');
+        let mut rendered = String::with_capacity(sql.len() + 128);
+        rendered.extend(pieces.next());
+        for piece in pieces {
+            let (name, rest) = piece.split_once('}').unwrap_or_default();
+            match (name, codes::lookup(name)) {
+                ("s", _) => rendered.extend([&self.quoted, rest]),
+                ("channel", _) => rendered.extend(["'", &self.name, "'", rest]),
+                (_, Some(code)) => rendered.extend([&code, rest]),
+                (_, None) => {
+                    debug_assert!(!(name.starts_with(char::is_uppercase) && name.contains("::")), "{name} has no code");
+                    rendered.extend(["{", piece]);
+                }
+            }
+        }
+        rendered
     }
 }

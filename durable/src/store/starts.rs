@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tokio_postgres::{GenericClient, Row};
 
+use super::codes::KeyTag;
 use super::query::json;
 use super::{Db, Query, Schema, StoreError, StoreResult};
 use crate::codec::Payload;
@@ -56,9 +57,9 @@ pub(crate) struct Dedupe {
     pub debounce: bool,
 }
 
-/// The labels that an executor puts on the runs that it owns.
+/// The identity that an executor puts on the runs that it owns.
 #[derive(Clone, Debug)]
-pub(crate) struct Labels {
+pub(crate) struct Identity {
     pub executor_id: String,
     pub app_version: String,
 }
@@ -146,7 +147,7 @@ const INSERT: &str = "
     returning id, key, deadline, era, epoch, pg_postmaster_start_time()";
 
 /// Returns a row for each run created. It leaves out taken ids, and children of locked or lost parents.
-pub(super) fn insert<'a>(labels: &'a Labels, runs: &[&'a NewRun]) -> Query<'a> {
+pub(super) fn insert<'a>(identity: &'a Identity, runs: &[&'a NewRun]) -> Query<'a> {
     let plain = runs.iter().all(|run| run.is_plain());
     let sql = match plain {
         true if runs.iter().all(|run| run.has_new_id) => insert_plain!(""),
@@ -156,8 +157,8 @@ pub(super) fn insert<'a>(labels: &'a Labels, runs: &[&'a NewRun]) -> Query<'a> {
         false => INSERT,
     };
     let query = Query::new(sql)
-        .bind(labels.executor_id.as_str())
-        .bind(labels.app_version.as_str())
+        .bind(identity.executor_id.as_str())
+        .bind(identity.app_version.as_str())
         .column(runs, |run| run.id.as_str())
         .column(runs, |run| run.workflow.as_str())
         .column(runs, |run| run.input.tag())
@@ -196,8 +197,10 @@ pub(crate) struct Enqueued {
 
 fn enqueue_query(run: &NewRun) -> Query<'_> {
     let options = &run.options;
-    let dedupe =
-        options.dedupe.as_ref().map(|dedupe| format!("{}{}", if dedupe.debounce { 'b' } else { 'd' }, dedupe.key));
+    let dedupe = options.dedupe.as_ref().map(|dedupe| {
+        let tag = if dedupe.debounce { KeyTag::Debounce } else { KeyTag::Dedupe };
+        format!("{}{}", tag.character(), dedupe.key)
+    });
     Query::new("select * from {s}.enqueue($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)")
         .bind(run.id.as_str())
         .bind(run.workflow.as_str())
@@ -215,7 +218,7 @@ fn enqueue_query(run: &NewRun) -> Query<'_> {
 
 fn enqueued(rows: &[Row]) -> StoreResult<Enqueued> {
     let row = rows.first().ok_or_else(|| StoreError::Unreadable("enqueue returned no run".into()))?;
-    Ok(Enqueued { key: RunKey(row.try_get(0)?), id: row.try_get(1)?, workflow: row.try_get(2)? })
+    Ok(Enqueued { key: RunKey(row.try_get("key")?), id: row.try_get("id")?, workflow: row.try_get("workflow")? })
 }
 
 /// Enqueues a run that has a deduplication key. Since callers share it, it is nobody's child.

@@ -12,9 +12,9 @@ pub(crate) async fn keep_trace(db: &Db, run: Fence, traceparent: &str) -> StoreR
 /// The number of claimable runs in each queue that has any or is declared. Runs without a queue count under `""`.
 pub(crate) async fn queue_depths(db: &Db) -> StoreResult<Vec<(String, i64)>> {
     const SQL: &str = "
-        select queue, sum(runs)::bigint
+        select queue, sum(runs)::bigint as runs
         from (select queue, count(*) from {s}.runs where lane is not null group by queue
               union all select name, 0 from {s}.queues union all select '', 0) depths (queue, runs)
         group by queue";
-    db.run(Query::new(SQL)).await?.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
+    db.run(Query::new(SQL)).await?.iter().map(|row| Ok((row.try_get("queue")?, row.try_get("runs")?))).collect()
 }

@@ -63,15 +63,16 @@ impl StepConnection {
         level: IsolationLevel,
     ) -> StoreResult<(Transaction<'_>, Begun)> {
         const MARK: &str = concat!(
-            "select pg_catalog.pg_postmaster_start_time(), pg_catalog.current_setting('transaction_read_only'),
-                    pg_catalog.pg_backend_pid(), pg_catalog.transaction_timestamp(), ",
+            "select pg_catalog.pg_postmaster_start_time() as server,
+                    pg_catalog.current_setting('transaction_read_only') as read_only,
+                    pg_catalog.pg_backend_pid() as backend, pg_catalog.transaction_timestamp() as began, ",
             mark!()
         );
         let transaction = self.pooled.client_mut().build_transaction().isolation_level(level).start().await?;
         let row = Query::new(MARK).bind(owner.0).run_on(&transaction, &db.schema).await?.pop();
         let row = row.ok_or_else(|| StoreError::Unreadable("a transaction could not be marked".into()))?;
-        let (server, is_read_only) = (Server(row.try_get(0)?), row.try_get::<_, &str>(1)? == "on");
-        Ok((transaction, Begun { server, is_read_only, backend: row.try_get(2)?, at: row.try_get(3)? }))
+        let (server, is_read_only) = (Server(row.try_get("server")?), row.try_get::<_, &str>("read_only")? == "on");
+        Ok((transaction, Begun { server, is_read_only, backend: row.try_get("backend")?, at: row.try_get("began")? }))
     }
 
     /// Rolls back, and tells whether a statement had failed in the transaction. An error means the connection is lost.

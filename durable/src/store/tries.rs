@@ -12,7 +12,7 @@ use super::checkout::Checkout;
 use super::db::PATIENCE;
 use super::{Backoff, Db, StoreError, StoreResult};
 
-/// How long a try waits for a lock: as a rule; on the reserve; while others are known to wait; and in the patient seat.
+/// How long a try waits for a lock: as a rule; on the reserve; while others are known to wait; and with the patient permit.
 const ORDINARY: Duration = Duration::from_secs(1);
 const ON_THE_RESERVE: Duration = Duration::from_millis(100);
 const BRIEF: Duration = Duration::from_millis(25);
@@ -22,13 +22,13 @@ const CONFLICTS: u32 = 8;
 
 pub(super) struct WaitingRoom {
     waiting: AtomicUsize,
-    patient_seat: Semaphore,
-    brief_seat: Semaphore,
+    patient_permit: Semaphore,
+    brief_permit: Semaphore,
 }
 
 impl Default for WaitingRoom {
     fn default() -> Self {
-        Self { waiting: 0.into(), patient_seat: Semaphore::new(1), brief_seat: Semaphore::new(1) }
+        Self { waiting: 0.into(), patient_permit: Semaphore::new(1), brief_permit: Semaphore::new(1) }
     }
 }
 
@@ -43,29 +43,29 @@ pub(super) struct Tries<'a> {
     waiting_since: Option<Instant>,
     conflicts: u32,
     backoff: Backoff,
-    seat: Option<SemaphorePermit<'a>>,
+    permit: Option<SemaphorePermit<'a>>,
 }
 
 impl<'a> Tries<'a> {
     pub fn new(db: &'a Db) -> Self {
-        Self { db, waiting_since: None, conflicts: 0, backoff: Backoff::default(), seat: None }
+        Self { db, waiting_since: None, conflicts: 0, backoff: Backoff::default(), permit: None }
     }
 
     /// A connection for the next try, and how long that may wait for a lock.
     pub async fn next(&mut self) -> StoreResult<(Checkout, Duration)> {
         let room = &self.db.room;
-        self.seat = None;
+        self.permit = None;
         if self.waiting_since.is_some() || self.conflicts > 0 {
             self.backoff.pause().await;
         }
-        let limit = match self.waiting_since.map(|_| room.patient_seat.try_acquire()) {
+        let limit = match self.waiting_since.map(|_| room.patient_permit.try_acquire()) {
             None => None,
-            Some(Ok(seat)) => {
-                self.seat = Some(seat);
+            Some(Ok(permit)) => {
+                self.permit = Some(permit);
                 Some(PATIENT)
             }
             Some(Err(_)) => {
-                self.seat = room.brief_seat.acquire().await.ok();
+                self.permit = room.brief_permit.acquire().await.ok();
                 Some(BRIEF)
             }
         };

@@ -3,7 +3,7 @@
 use std::fmt::{self, Debug};
 
 use super::TestEngine;
-use crate::engine::rig::Fuse;
+use crate::engine::harness::Fuse;
 use crate::model::RunError;
 use crate::replay::State;
 use crate::workflow::Call;
@@ -53,7 +53,7 @@ impl TestEngine {
         &self,
         mut call: impl FnMut() -> Call<T, E>,
     ) -> Result<CrashReport<Result<T, RunError<E>>>, CrashError> {
-        let scenario = async || Ending(call().or_id("crash-check").on(self).await);
+        let scenario = async || Ending(with_an_id(call()).on(self).await);
         match self.check_crashes_with(scenario).await? {
             CrashReport { outcome: Ending(Err(RunError::Engine(error))), .. } => {
                 Err(CrashError(format!("the call gave no outcome to compare: {error}")))
@@ -99,16 +99,16 @@ impl TestEngine {
             .clear()
             .await
             .map_err(|error| CrashError(format!("cannot delete the earlier runs: {error}")))?;
-        self.rig.divergence.send_replace(None);
-        *self.rig.fuse.lock() = fuse;
+        self.harness.divergence.send_replace(None);
+        *self.harness.fuse.lock() = fuse;
         // A run that diverges is paused, and whoever awaits it would wait for ever.
-        let mut divergence = self.rig.divergence.subscribe();
+        let mut divergence = self.harness.divergence.subscribe();
         let outcome = tokio::select! {
             biased;
             Ok(what) = divergence.wait_for(Option::is_some) => Err(what.clone().unwrap_or_default()),
             outcome = scenario() => Ok(outcome),
         };
-        let Fuse::Blown(workflow, entry) = std::mem::take(&mut *self.rig.fuse.lock()) else {
+        let Fuse::Blown(workflow, entry) = std::mem::take(&mut *self.harness.fuse.lock()) else {
             return Ok(Round { outcome, crashed: None });
         };
         let part = match entry.outcome.state {
@@ -118,6 +118,10 @@ impl TestEngine {
         };
         Ok(Round { outcome, crashed: Some(format!("{part} of {:?} in {workflow:?}", entry.name)) })
     }
+}
+
+fn with_an_id<T, E>(call: Call<T, E>) -> Call<T, E> {
+    call.with(|request| request.id = request.id.take().or_else(|| Some("crash-check".into())))
 }
 
 const ADVICE: &str = "move whatever its body reads from outside into a step";

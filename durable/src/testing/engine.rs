@@ -7,12 +7,12 @@ use serde::Serialize;
 use tokio::sync::OnceCell;
 
 use super::time::Skipper;
-use crate::engine::rig::Rig;
+use crate::engine::harness::{Harness, sql};
 use crate::engine::{Builder, Durable};
 use crate::error::EngineError;
 use crate::local::Postgres;
 use crate::replay::{Pin, StepRef};
-use crate::store::{self, Db};
+use crate::store::Db;
 use crate::{codec, registry};
 
 /// An engine with a schema and a clock of its own. Dropping it stops it and drops the schema.
@@ -22,7 +22,7 @@ use crate::{codec, registry};
 #[must_use = "the engine stops when this is dropped"]
 pub struct TestEngine {
     pub(super) engine: Durable,
-    pub(super) rig: Arc<Rig>,
+    pub(super) harness: Arc<Harness>,
     pub(super) skipper: Arc<Skipper>,
     url: Option<String>,
 }
@@ -54,12 +54,11 @@ impl TestEngine {
         if builder.url.is_none() && builder.pool.is_none() {
             builder.url = Some(default_url().await?);
         }
-        let (rig, url) = (Arc::<Rig>::default(), builder.url.clone());
-        builder.settings.rig = Some(rig.clone());
+        let (harness, url) = (Harness::install(&mut builder.settings), builder.url.clone());
         let schema = format!("durable_test_{}", uuid::Uuid::new_v4().simple());
         let engine = builder.schema(schema).migrate(true).suspend_after(Duration::ZERO).launch().await?;
-        let skipper = Skipper::start(&engine.core, &rig);
-        Ok(Self { engine, rig, skipper, url })
+        let skipper = Skipper::start(&engine.core, &harness);
+        Ok(Self { engine, harness, skipper, url })
     }
 
     /// Has every run that starts from now on, children included, skip the body of `step` and take `value` as its output
@@ -72,7 +71,7 @@ impl TestEngine {
     pub fn pin<V: Serialize + ?Sized>(&self, step: impl Into<StepRef>, value: &V) {
         let step = step.into();
         match registry::check_step(&step).and_then(|()| codec::encode_ref(value).map_err(EngineError::invalid)) {
-            Ok(value) => self.rig.pins.lock().push(Pin::new(step, value)),
+            Ok(value) => self.harness.pins.lock().push(Pin::new(step, value)),
             Err(error) => panic!("cannot pin \"{step}\": {error}"),
         }
     }
@@ -123,7 +122,7 @@ impl Drop for TestEngine {
 
 fn drop_schema(db: &Arc<Db>) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    Ok(runtime.block_on(store::rig::drop_schema(db))?)
+    Ok(runtime.block_on(sql::drop_schema(db))?)
 }
 
 impl std::fmt::Debug for TestEngine {

@@ -34,6 +34,7 @@
 
 mod crashes;
 mod engine;
+mod journal;
 mod replayer;
 mod time;
 

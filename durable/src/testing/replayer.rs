@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::client::History;
 use crate::codec::text::decode_text;
-use crate::engine::run::audit::audit;
+use crate::engine::harness::audit;
 use crate::engine::{Builder, Durable, Settings};
 use crate::error::{EngineError, ErrorKind, panic};
 use crate::model::{Filter, Status};
@@ -87,7 +87,8 @@ impl Replayer {
         let aborted = run.stopping == Some(Status::Error)
             || run.failure.as_ref().is_some_and(|failure| failure.status == Status::Error && !failure.returned);
         panic::install_hook();
-        let audit = audit(self.settings.clone(), &resolved, facts, history.input.clone(), history.journal(), aborted);
+        let audit =
+            audit(self.settings.clone(), &resolved, facts, history.input.clone(), super::journal::of(history), aborted);
         Box::pin(audit).await.map_err(mismatch)
     }
 

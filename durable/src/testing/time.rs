@@ -8,9 +8,9 @@ use tokio::sync::Mutex;
 
 use super::TestEngine;
 use crate::engine::Core;
-use crate::engine::rig::Rig;
+use crate::engine::harness::Harness;
+use crate::engine::harness::sql::{self, Overview};
 use crate::model::time::{after, between};
-use crate::store::rig::{self, Overview};
 use crate::store::{StoreResult, persist};
 
 const POLL: Duration = Duration::from_millis(2);
@@ -20,7 +20,7 @@ const STUCK_AFTER: Duration = Duration::from_secs(1);
 
 pub(super) struct Skipper {
     core: Arc<Core>,
-    rig: Arc<Rig>,
+    harness: Arc<Harness>,
     automatic: AtomicBool,
     /// Held from a look at the runs until the skip that follows from it.
     turn: Mutex<()>,
@@ -62,9 +62,13 @@ impl TestEngine {
 }
 
 impl Skipper {
-    pub fn start(core: &Arc<Core>, rig: &Arc<Rig>) -> Arc<Self> {
-        let this =
-            Arc::new(Self { core: core.clone(), rig: rig.clone(), automatic: true.into(), turn: Mutex::new(()) });
+    pub fn start(core: &Arc<Core>, harness: &Arc<Harness>) -> Arc<Self> {
+        let this = Arc::new(Self {
+            core: core.clone(),
+            harness: harness.clone(),
+            automatic: true.into(),
+            turn: Mutex::new(()),
+        });
         let skipper = this.clone();
         core.spawn(async move {
             loop {
@@ -79,7 +83,7 @@ impl Skipper {
 
     async fn skip_if_awaited(&self) -> StoreResult<()> {
         let _turn = self.turn.lock().await;
-        let wanted = || if self.automatic.load(Ordering::SeqCst) { self.core.watch.awaited() } else { Vec::new() };
+        let wanted = || if self.automatic.load(Ordering::SeqCst) { self.core.awaited() } else { Vec::new() };
         let awaited = wanted();
         if awaited.is_empty() || self.core.occupancy().0 > 0 {
             return Ok(());
@@ -88,7 +92,7 @@ impl Skipper {
             return Ok(());
         };
         // A result that is only on its way to the test must not cost other runs their time.
-        if rig::all_going(&self.core.db, &awaited).await? && wanted() == awaited {
+        if sql::all_going(&self.core.db, &awaited).await? && wanted() == awaited {
             self.skip_to(timer).await?;
         }
         Ok(())
@@ -99,11 +103,11 @@ impl Skipper {
         let mut rest = self.settle(STUCK_AFTER).await?;
         // Counted in skipped time, so that how long the runs take makes no difference to which timers are reached.
         let clock = &self.core.settings.clock;
-        let goal = clock.skipped().saturating_add(span);
+        let goal = self.harness.time_skipped().saturating_add(span);
         loop {
-            let end = after(clock.now(), goal.saturating_sub(clock.skipped()));
+            let end = after(clock.now(), goal.saturating_sub(self.harness.time_skipped()));
             let Some(timer) = rest.next_timer.filter(|&timer| timer < end) else {
-                self.core.skip(goal.saturating_sub(clock.skipped())).await?;
+                self.harness.skip(&self.core, goal.saturating_sub(self.harness.time_skipped())).await?;
                 return self.settle(STUCK_AFTER).await.map(drop);
             };
             self.skip_to(timer).await?;
@@ -112,7 +116,7 @@ impl Skipper {
     }
 
     async fn skip_to(&self, time: SystemTime) -> StoreResult<()> {
-        self.core.skip(between(self.core.settings.clock.now(), time)).await
+        self.harness.skip(&self.core, between(self.core.settings.clock.now(), time)).await
     }
 
     /// Waits until no run can move, other than by steps that have kept them where they are for `patience`.
@@ -133,7 +137,7 @@ impl Skipper {
     /// `None` while the engine has work of its own to do.
     async fn rest(&self) -> StoreResult<Option<Rest>> {
         let core = &self.core;
-        let look = || rig::overview(&core.db, core.settings.clock.now());
+        let look = || sql::overview(&core.db, core.settings.clock.now());
         let (present, working) = core.occupancy();
         if present > working {
             return Ok(None);
@@ -148,7 +152,7 @@ impl Skipper {
         // Only the dispatcher knows whether limits hold the enqueued runs back.
         let mut rate_freed = None;
         if overview.claimable {
-            rate_freed = self.rig.nothing_to_claim(core).await;
+            rate_freed = self.harness.nothing_to_claim(core).await;
             if look().await? != overview {
                 return Ok(None);
             }

@@ -10,8 +10,19 @@ use crate::store::{control, persist};
 
 /// Runs `work` as a named line of work, whose operations are numbered apart from everything else's.
 ///
-/// That lets its code change without disturbing its siblings, shows it as a lane in the history, and lets a re-run
+/// That lets its code change without disturbing its siblings, shows it as a track in the history, and lets a re-run
 /// reuse it whole. Its value need not be serializable, since replay computes it again.
+///
+/// ```no_run
+/// # #[durable::step] async fn charge() -> durable::Result<()> { Ok(()) }
+/// # async fn example() -> durable::Result<()> {
+/// let (eu, us) = tokio::join!(durable::branch("eu", charge()), durable::branch("us", charge()));
+/// # Ok(()) }
+/// ```
+///
+/// # Cancel safety
+///
+/// Dropping it drops `work`. A step of it that was in flight may have had its effect.
 #[track_caller]
 pub fn branch<F: Future>(name: impl AsRef<str>, work: F) -> impl Future<Output = F::Output> {
     let operation = Operation::call_named(OperationKind::Branch, "branch name", name.as_ref());

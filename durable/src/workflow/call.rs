@@ -24,6 +24,18 @@ use crate::store::starts::{self, Dedupe, NewRun, Options};
 /// [`start`](Self::start) it for a [`Handle`].
 ///
 /// Inside a workflow it is a child. Once the run has started, dropping the call or the handle does not stop it.
+///
+/// ```no_run
+/// # #[durable::workflow] async fn checkout(cents: u64) -> durable::Result<String> { Ok(cents.to_string()) }
+/// # async fn example() -> durable::Result<()> {
+/// let receipt = checkout(4200).id("order-17").queue("orders").await?;
+/// # Ok(()) }
+/// ```
+///
+/// # Errors
+///
+/// Awaiting it gives a [`RunError`]: the workflow's own error, another way in which the run ended, or one of the errors
+/// of [`start`](Self::start).
 #[must_use = "a workflow does not run until its call is awaited or started"]
 pub struct Call<T, E = crate::Error> {
     request: Option<Box<Request>>,
@@ -34,9 +46,9 @@ pub struct Call<T, E = crate::Error> {
 /// Holds no `T` or `E`, so that a call is `Send` whatever they are.
 type Running = BoxFuture<'static, Result<Ending, EngineError>>;
 
-struct Request {
+pub(crate) struct Request {
     invocation: Invocation,
-    id: Option<String>,
+    pub id: Option<String>,
     options: Options,
     engine: Option<Arc<Core>>,
     /// The run that the call is made from, in its body or in a step.
@@ -104,7 +116,7 @@ impl<T, E> Call<T, E> {
         Ok((invocation.workflow, invocation.input?, options))
     }
 
-    fn with(mut self, set: impl FnOnce(&mut Request)) -> Self {
+    pub(crate) fn with(mut self, set: impl FnOnce(&mut Request)) -> Self {
         self.request.as_deref_mut().map(set);
         self
     }
@@ -113,11 +125,6 @@ impl<T, E> Call<T, E> {
     /// and its own arguments and options are ignored. Default: a new UUID, or for a child one derived from its place.
     pub fn id(self, id: impl Into<String>) -> Self {
         self.with(|request| request.id = Some(id.into()))
-    }
-
-    #[cfg(feature = "testing")]
-    pub(crate) fn or_id(self, id: &str) -> Self {
-        self.with(|request| request.id = request.id.take().or_else(|| Some(id.to_owned())))
     }
 
     /// The engine to use, where a process has several.
@@ -183,6 +190,25 @@ impl<T, E> Call<T, E> {
     }
 
     /// Starts the run, or attaches to it, and returns once that is committed. It waits out a database outage.
+    ///
+    /// ```no_run
+    /// # #[durable::workflow] async fn checkout(cents: u64) -> durable::Result<String> { Ok(cents.to_string()) }
+    /// # async fn example() -> durable::Result<()> {
+    /// let handle = checkout(4200).id("order-17").start().await?;
+    /// println!("{}", handle.result().await?);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a bad id or option, or an input that cannot be stored.
+    /// [`Conflict`](crate::ErrorKind::Conflict) if another workflow has the id.
+    /// [`Configuration`](crate::ErrorKind::Configuration) unless it is clear which engine is meant.
+    /// [`ShutDown`](crate::ErrorKind::ShutDown) if that has shut down.
+    ///
+    /// # Cancel safety
+    ///
+    /// From its first poll on, dropping it does not stop the start. Give the call an id to find the run again.
     pub fn start(self) -> impl Future<Output = Result<Handle<T, E>, EngineError>> + Send {
         let Self { request, decoders, .. } = self;
         async move {
@@ -204,6 +230,26 @@ impl<T, E> Call<T, E> {
 
     /// Enqueues the run in your own transaction, so that it exists if and only if that commits. The transaction must
     /// be on the engine's database. Await the handle only after the commit.
+    ///
+    /// ```no_run
+    /// # #[durable::workflow] async fn checkout(cents: u64) -> durable::Result<String> { Ok(cents.to_string()) }
+    /// # async fn example() -> durable::Result<()> {
+    /// # let mut client: durable::tokio_postgres::Client = unimplemented!();
+    /// let transaction = client.transaction().await?;
+    /// transaction.execute("insert into orders values (17)", &[]).await?;
+    /// checkout(4200).id("order-17").start_in(&transaction).await?;
+    /// transaction.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`start`](Self::start); [`InvalidInput`](crate::ErrorKind::InvalidInput) in a workflow's body; and
+    /// [`Database`](crate::ErrorKind::Database) if a statement fails, which aborts the transaction.
+    ///
+    /// # Cancel safety
+    ///
+    /// If it is dropped, the run may be in the transaction or not. Roll that back, or repeat the call with the same id.
     pub async fn start_in(self, transaction: &impl tokio_postgres::GenericClient) -> Result<Handle<T, E>, EngineError> {
         let request = self.request.ok_or_else(already_made)?;
         if request.child.is_some() {

@@ -16,6 +16,17 @@ use crate::replay::{Halt, State};
 /// Outside a workflow it is `true`.
 ///
 /// A step that the run had begun keeps its idempotency key when the new side puts other operations before it.
+///
+/// ```no_run
+/// # #[durable::step] async fn charge() -> durable::Result<()> { Ok(()) }
+/// # #[durable::step] async fn check_fraud() -> durable::Result<()> { Ok(()) }
+/// # async fn example() -> durable::Result<()> {
+/// if durable::patched("fraud-check").await {
+///     check_fraud().await?;
+/// }
+/// charge().await?;
+/// # Ok(()) }
+/// ```
 pub fn patched(name: &str) -> impl Future<Output = bool> + Send + use<> {
     let decide = |Scope { run, branch, .. }| {
         let mut journal = run.replay.journal();

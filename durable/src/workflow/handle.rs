@@ -47,6 +47,26 @@ impl<T, E> Handle<T, E> {
     }
 
     /// Waits for the run to end, wherever it executes, and through any database outage. A paused run has not ended.
+    ///
+    /// ```no_run
+    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
+    /// match engine.handle::<String>("order-17").result().await {
+    ///     Ok(receipt) => println!("{receipt}"),
+    ///     Err(durable::RunError::Cancelled(_)) => println!("cancelled"),
+    ///     Err(error) => return Err(error.into()),
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// A [`RunError`] says how the run ended. [`RunError::Engine`] is [`NotFound`](crate::ErrorKind::NotFound) if there
+    /// is no such run, [`Decode`](crate::ErrorKind::Decode) if its value is not a `T`, or
+    /// [`ShutDown`](crate::ErrorKind::ShutDown).
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping it does not affect the run, and the result can be awaited again.
     #[track_caller]
     pub fn result(&self) -> impl Future<Output = Result<T, RunError<E>>> + Send + use<T, E> {
         let ending: BoxFuture<'static, _> =

@@ -25,9 +25,23 @@ use crate::store::persist;
 /// Each message is received once. A `recv` that loses a `select!` leaves its message for the next. One that does not
 /// decode as `T` is passed over, logged and shown in the history, and stays for a `recv` of another type.
 ///
+/// ```no_run
+/// # use std::time::Duration;
+/// # async fn example() -> durable::Result<()> {
+/// match durable::recv::<bool>("approval", Duration::from_secs(86_400)).await {
+///     Some(approved) => println!("{approved}"),
+///     None => println!("nobody answered"),
+/// }
+/// # Ok(()) }
+/// ```
+///
 /// # Panics
 ///
 /// Outside a workflow, and inside a step.
+///
+/// # Cancel safety
+///
+/// Dropping it loses no message.
 #[track_caller]
 pub fn recv<T: DeserializeOwned + 'static>(
     topic: &str,
@@ -44,9 +58,19 @@ pub fn recv<T: DeserializeOwned + 'static>(
 /// So a reply that comes before the wait begins is not missed, and one from before the run existed is never seen.
 /// Otherwise it behaves like [`recv`].
 ///
+/// ```no_run
+/// # async fn example() -> durable::Result<()> {
+/// let cents: Option<u64> = durable::wait_for_event("payment.settled", "invoice-9", None).await;
+/// # Ok(()) }
+/// ```
+///
 /// # Panics
 ///
 /// Outside a workflow, and inside a step.
+///
+/// # Cancel safety
+///
+/// Dropping it loses no event.
 #[track_caller]
 pub fn wait_for_event<T: DeserializeOwned + 'static>(
     name: &str,
@@ -179,7 +203,13 @@ impl Outgoing {
 /// Sends a message to the run `id`. From a workflow's body it is sent exactly once.
 ///
 /// Returns `false` if there is no such run. An empty id or topic, or a message that is too large or cannot be
-/// serialized, ends the calling workflow as `ERROR`.
+/// serialized, ends the calling workflow as `ERROR`. If it is dropped once it has been polled, the message may have been sent.
+///
+/// ```no_run
+/// # async fn example() {
+/// let exists = durable::send("warehouse", "pick", &17).await;
+/// # }
+/// ```
 ///
 /// # Panics
 ///

@@ -12,6 +12,16 @@ use crate::store::published;
 
 /// Sets the value that [`Durable::published`](crate::Durable::published) reads under `name`, such as a progress
 /// figure. It works from a workflow and from a step; outside any run it does nothing.
+///
+/// ```no_run
+/// # async fn example() -> durable::Result<()> {
+/// durable::publish("stage", "packed").await;
+/// # Ok(()) }
+/// ```
+///
+/// # Cancel safety
+///
+/// If it is dropped once it has been polled, the value may have been set.
 #[track_caller]
 pub fn publish<T: Serialize + ?Sized>(name: &str, value: &T) -> impl Future<Output = ()> + Send + use<T> {
     write(Request::overwrite("publish"), name, codec::encode_ref(value), false)
@@ -21,6 +31,16 @@ pub fn publish<T: Serialize + ?Sized>(name: &str, value: &T) -> impl Future<Outp
 ///
 /// From a workflow's body each item is added exactly once. From a step it is added at once and is not an operation,
 /// which suits model tokens; if the step runs again, what it added before stays. Outside any run it does nothing.
+///
+/// ```no_run
+/// # async fn example() -> durable::Result<()> {
+/// durable::append("answer", "Hello").await;
+/// # Ok(()) }
+/// ```
+///
+/// # Cancel safety
+///
+/// If it is dropped once it has been polled, the item may have been added.
 #[track_caller]
 pub fn append<T: Serialize + ?Sized>(name: &str, item: &T) -> impl Future<Output = ()> + Send + use<T> {
     let encoded = codec::encode_ref(item);

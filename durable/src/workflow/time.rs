@@ -12,6 +12,17 @@ use crate::replay::{OperationKind, State};
 /// Waits for `duration` from this call, through any number of restarts. A long sleep holds no memory.
 ///
 /// Outside a workflow, and inside a step, it is an ordinary sleep.
+///
+/// ```no_run
+/// # use std::time::Duration;
+/// # async fn example() -> durable::Result<()> {
+/// durable::sleep(Duration::from_secs(30 * 86_400)).await;
+/// # Ok(()) }
+/// ```
+///
+/// # Cancel safety
+///
+/// Dropping it ends the wait, and has no other effect.
 #[track_caller]
 pub fn sleep(duration: Duration) -> impl Future<Output = ()> + Send {
     let operation = Operation::call_with(OperationKind::Sleep, "sleep", || Fingerprint::of(&duration));
@@ -68,6 +79,18 @@ impl<T: Storable + Send> Condition for Option<T> {
 /// `check` runs like a step's body: it may do any I/O, steps inside it are plain functions, and replay skips it. Only
 /// the final answer is recorded, so the journal does not grow with each poll. The run may be suspended between polls,
 /// so `check` should keep no state of its own.
+///
+/// ```no_run
+/// # use std::time::Duration;
+/// # async fn example() -> durable::Result<()> {
+/// let (every, at_most) = (Duration::from_secs(30), Duration::from_secs(3600));
+/// let is_there = durable::wait_until(every, at_most, || async { std::path::Path::new("report.csv").exists() }).await;
+/// # Ok(()) }
+/// ```
+///
+/// # Cancel safety
+///
+/// Dropping it ends the wait, and drops a check that is under way.
 #[track_caller]
 pub fn wait_until<C, F>(
     interval: Duration,

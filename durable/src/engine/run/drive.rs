@@ -1,6 +1,6 @@
-//! The loop around the replay driver: it writes what the run submits, reads its mail, fires its timers, and decides
-//! when the run leaves memory.
+//! The loop around the replay driver: it writes what the run submits, reads its mail and fires its timers.
 
+use std::ops::ControlFlow;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -10,19 +10,17 @@ use std::time::{Duration, Instant, SystemTime};
 use futures_util::future::BoxFuture;
 use tracing::Span;
 
+use super::inbox_reads::{self, Delivery};
 use super::poll::{self, Stop};
-use super::post::{self, Delivery};
+use super::residency::{self, Awaits, Residency, Situation};
 use super::{Run, Scope, commit};
-use crate::engine::memory::Allowance;
-use crate::model::time::{after, between};
+use crate::engine::capacity::Allowance;
+use crate::model::time::between;
 use crate::model::{Cause, RunKey};
 use crate::replay::{Halt, Turn, Write};
 use crate::store::endings::Park;
 use crate::store::writer::{MAX_BYTES, MAX_ROWS, Refused};
 use crate::store::{StoreResult, entries, persist};
-
-/// What each operation adds to the time that an idle run stays, so that replays cannot add up to quadratic time.
-const LINGER_PER_OPERATION: Duration = Duration::from_micros(200);
 
 /// Why a future is no longer polled.
 pub(super) enum Exit<T> {
@@ -35,6 +33,14 @@ pub(super) enum Leave {
     Park(Box<Park>),
     DeadlinePassed,
     Lost,
+}
+
+/// What came of looking after a run's waits.
+enum Tended {
+    /// One can go on, so the workflow has a turn to take.
+    Woken,
+    /// None can yet. With the time to the next timer.
+    Waiting(Awaits, Option<Duration>),
 }
 
 pub(super) struct Driver {
@@ -103,7 +109,7 @@ impl Driver {
             if self.deadline.is_some_and(|deadline| deadline <= run.now()) {
                 return Exit::Left(Leave::DeadlinePassed);
             }
-            let covered_since = run.core().lease.covers(run.facts.fence);
+            let covered_since = run.core().fleet.lease.covers(run.facts.fence);
             // While the lease had lapsed, news of a cancel or a failover may have been held up too.
             let is_unproven =
                 covered_since.is_some_and(|since| since > self.proven_at || run.doubts_the_server.load(SeqCst));
@@ -135,9 +141,9 @@ impl Driver {
                     Err(_) => return Exit::Left(Leave::Lost),
                 }
             }
-            let pause = match self.tend_waits(open, busy) {
-                Ok(pause) => pause,
-                Err(park) => return Exit::Left(Leave::Park(park)),
+            let pause = match self.between_turns(open, busy) {
+                ControlFlow::Continue(pause) => pause,
+                ControlFlow::Break(park) => return Exit::Left(Leave::Park(park)),
             };
             if let Err(exit) = self.next_event(if restless { Some(Duration::ZERO) } else { pause }).await {
                 return exit;
@@ -186,24 +192,25 @@ impl Driver {
     }
 
     fn is_winding_down(&self) -> bool {
-        self.run.core().lease.is_retiring() || self.run.extras.lock().arrived.is_some()
+        self.run.core().fleet.lease.is_retiring() || self.run.extras.lock().arrived.is_some()
     }
 
     fn start_write(&mut self) {
-        if self.write.is_none() {
-            #[cfg(feature = "testing")]
-            if let Some(rig) = self.run.settings.rig.clone().filter(|rig| rig.is_counting()) {
-                let (run, one) = (self.run.clone(), self.run.replay.journal().take_unwritten(1, MAX_BYTES));
-                self.write = one.map(|one| {
-                    Box::pin(async move { rig.count(&run, commit::start(run.clone(), one).await?).await }) as _
-                });
-                return;
-            }
-            let unwritten = self.run.replay.journal().take_unwritten(MAX_ROWS, MAX_BYTES);
-            if let Some(unwritten) = unwritten {
-                (self.write, self.write_sent_at) = (Some(commit::start(self.run.clone(), unwritten)), Instant::now());
-            }
+        if self.write.is_some() {
+            return;
         }
+        let counter = self.run.settings.hooks.as_ref().filter(|hooks| hooks.counts_entries());
+        let most = if counter.is_some() { 1 } else { MAX_ROWS };
+        let Some(unwritten) = self.run.replay.journal().take_unwritten(most, MAX_BYTES) else { return };
+        let write = commit::start(self.run.clone(), unwritten);
+        self.write_sent_at = Instant::now();
+        self.write = Some(match counter.cloned() {
+            None => write,
+            Some(hooks) => {
+                let run = self.run.clone();
+                Box::pin(async move { hooks.committed(&run, write.await?).await })
+            }
+        });
     }
 
     fn written<T>(&mut self, written: Result<Write, Refused>) -> Result<(), Exit<T>> {
@@ -217,50 +224,83 @@ impl Driver {
         })?;
         *self.run.confirmed.lock() = Instant::now();
         self.proven_at = self.write_sent_at;
+        debug_assert!(
+            written.entries.first().is_none_or(|first| first.seq > self.run.basis.lock().reached),
+            "a journal is written in order"
+        );
         written.entries.last().inspect(|entry| self.run.basis.lock().reached = entry.seq);
         let wakers = self.run.replay.journal().written(written);
-        let _attending = self.run.replay.bell.attend();
+        let _attending = self.run.replay.notifier.attend();
         wakers.into_iter().for_each(Waker::wake);
         Ok(())
     }
 
-    /// Starts a read or fires a timer if one is due. Returns how long nothing more will be, or how to leave.
-    fn tend_waits(&mut self, open: bool, busy: bool) -> Result<Option<Duration>, Box<Park>> {
-        let (run, fence) = (self.run.clone(), self.run.fence());
+    /// Returns how long the run may wait for its next event, or how it leaves memory.
+    fn between_turns(&mut self, is_gate_open: bool, busy: bool) -> ControlFlow<Box<Park>, Option<Duration>> {
+        let run = self.run.clone();
         let mut journal = run.replay.journal();
         let patience = journal.retrial().and_then(|retrial| retrial.patience());
-        let (working, calls, mail_under_way) = (journal.is_at_work(), journal.calls(), journal.has_mail_under_way());
-        let parked = journal.has_parked() && journal.directives.destination.is_some();
+        let (working, operations, mail_under_way) =
+            (journal.is_at_work(), journal.calls(), journal.has_mail_under_way());
+        let has_held_branches = journal.has_parked() && journal.directives.destination.is_some();
         let is_astray = !busy && !working && run.replay.has_foreign_waker() && !journal.is_awaiting();
         drop(journal);
-        if is_astray && !run.replay.bell.is_workflow_woken() {
+        if is_astray && !run.replay.notifier.is_workflow_woken() {
             run.warn_of_foreign_await();
         }
         let busy = busy || patience == Some(Duration::ZERO);
         let at_rest = !working && !busy && self.write.is_none();
-        if at_rest && self.is_winding_down() {
-            let arrived = run.extras.lock().arrived.take();
-            return Err(Box::new(arrived.map_or(Park::release(fence), |at| Park::pause(fence, &at.0, at.1))));
-        }
+        let is_winding_down = at_rest && self.is_winding_down();
         self.idle_since = at_rest.then(|| self.idle_since.unwrap_or_else(Instant::now));
         self.room.take_if(|_| !busy && !mail_under_way);
-        let to_deadline = self.deadline.map(|deadline| between(run.now(), deadline));
-        let to_deadline = [to_deadline, patience, run.recall_idle_loans(busy)].into_iter().flatten().min();
+        let to_recall = run.recall_idle_loans(busy);
 
+        let tended = if is_winding_down {
+            Tended::Waiting(Awaits::Nothing, None)
+        } else {
+            self.tend_waits(busy, mail_under_way)
+        };
+        let Tended::Waiting(awaits, to_timer) = tended else { return ControlFlow::Continue(Some(Duration::ZERO)) };
+        let situation = Situation {
+            at_rest_for: self.idle_since.map(|since| since.elapsed()),
+            is_winding_down,
+            is_gate_open,
+            has_held_branches,
+            operations,
+            suspend_after: run.settings.suspend_after,
+            awaits,
+        };
+        let to_suspension = match residency::decide(situation) {
+            Residency::Stay => None,
+            Residency::Linger(left) => Some(left),
+            Residency::Suspend => return ControlFlow::Break(Box::new(run.suspension(self.expiry))),
+            Residency::HandOver => {
+                let (fence, arrived) = (run.fence(), run.extras.lock().arrived.take());
+                let park = arrived.map_or(Park::release(fence), |at| Park::pause(fence, &at.0, at.1));
+                return ControlFlow::Break(Box::new(park));
+            }
+            Residency::Stall => {
+                let reason = "the destination was not reached without the branches that are held back";
+                return ControlFlow::Break(Box::new(Park::pause(run.fence(), reason, None)));
+            }
+        };
+        let to_deadline = self.deadline.map(|deadline| between(run.now(), deadline));
+        ControlFlow::Continue([to_deadline, patience, to_recall, to_timer, to_suspension].into_iter().flatten().min())
+    }
+
+    /// Ends the one wait that is next, if it is due; or else starts a read of the inbox, if one is needed.
+    fn tend_waits(&mut self, busy: bool, mail_under_way: bool) -> Tended {
+        let run = &self.run;
         let mut waits = run.waits.lock();
         if let Some(waits) = waits.as_mut().filter(|_| !busy) {
             waits.fired = None;
         }
         let Some(waits) = waits.as_mut().filter(|waits| !waits.is_empty()) else {
-            if at_rest && open && parked {
-                let reason = "the destination was not reached without the branches that are held back";
-                return Err(Box::new(Park::pause(fence, reason, None)));
-            }
-            return Ok(to_deadline);
+            return Tended::Waiting(Awaits::Nothing, None);
         };
         let now = run.now();
         if waits.mailbox.wake_deferred(waits.fired.or(waits.next_timer()).filter(|&due| due <= now)) {
-            return Ok(Some(Duration::ZERO));
+            return Tended::Woken;
         }
         if let Some(due) = waits.next_timer().filter(|&due| due <= now && !busy)
             && !mail_under_way
@@ -268,32 +308,23 @@ impl Driver {
             && waits.mailbox.has_caught_up_to(due)
         {
             waits.fire_next_timer().into_iter().for_each(Waker::wake);
-            return Ok(Some(Duration::ZERO));
+            return Tended::Woken;
         }
         if self.read.is_none() {
-            self.read = post::next(&run, &mut waits.mailbox);
+            self.read = inbox_reads::next(run, &mut waits.mailbox);
         }
-
         let to_timer = waits.next_timer().filter(|&due| due > now).map(|due| between(now, due));
-        let linger = run.settings.suspend_after.saturating_add(LINGER_PER_OPERATION * calls);
-        let listening = waits.mailbox.is_awaited();
-        let to_suspension = match self.idle_since.filter(|_| open && self.read.is_none()) {
-            None => None,
-            Some(since) if listening && run.core().residents.is_crowded() => {
-                Some((LINGER_PER_OPERATION * (calls - 1)).saturating_sub(since.elapsed()))
-            }
-            Some(since) if listening => Some(linger.saturating_sub(since.elapsed())),
-            Some(_) => to_timer.filter(|&to_timer| to_timer > linger).map(|_| Duration::ZERO),
+        let awaits = if self.read.is_some() {
+            Awaits::ARead
+        } else if waits.mailbox.is_awaited() {
+            Awaits::Mail { is_memory_crowded: run.core().residents.is_crowded() }
+        } else {
+            Awaits::Timers(to_timer)
         };
-        if to_suspension == Some(Duration::ZERO) {
-            let expires_at = self.expiry.filter(|_| waits.can_be_abandoned()).map(|expiry| after(now, expiry));
-            let heard = listening.then_some(waits.mailbox.upto);
-            return Err(Box::new(Park::suspend(fence, waits.next_timer(), expires_at, heard, waits.shown())));
-        }
-        Ok([to_deadline, to_timer, to_suspension].into_iter().flatten().min())
+        Tended::Waiting(awaits, to_timer)
     }
 
-    /// Waits for a commit, a page of mail, the bell or the end of `pause`.
+    /// Waits for a commit, a page of mail, a notification or the end of `pause`.
     async fn next_event<T>(&mut self, pause: Option<Duration>) -> Result<(), Exit<T>> {
         let mut timer: Option<BoxFuture<'static, ()>> = pause.map(|pause| match pause {
             Duration::ZERO => Box::pin(tokio::task::yield_now()) as _,
@@ -312,8 +343,12 @@ impl Driver {
             if timer.as_mut().is_some_and(|timer| timer.as_mut().poll(cx).is_ready()) {
                 return Poll::Ready(Ok(()));
             }
-            // A busy run must yield, however often its bell rings.
-            if pause == Some(Duration::ZERO) { Poll::Pending } else { self.run.replay.bell.poll_rung(cx).map(Ok) }
+            // A busy run must yield, however often it is notified.
+            if pause == Some(Duration::ZERO) {
+                Poll::Pending
+            } else {
+                self.run.replay.notifier.poll_notified(cx).map(Ok)
+            }
         })
         .await
     }

@@ -7,23 +7,23 @@ use futures_util::future::{AbortHandle, AbortRegistration, Abortable};
 use tracing::Instrument;
 
 use super::drive::{Driver, Exit, Leave};
-use super::parting::{Parting, paused};
-use super::{Run, Scope, finish, unwind};
+use super::transition::{Transition, paused};
+use super::user_code::{discard, invoke};
+use super::{Run, finish, unwind};
 use crate::codec::{CodecError, Payload};
-use crate::engine::memory::Allowance;
-use crate::engine::residents::Seat;
+use crate::engine::capacity::Allowance;
+use crate::engine::capacity::Reservation;
 use crate::engine::telemetry::Caller;
 use crate::engine::{Core, telemetry};
-use crate::error::panic;
-use crate::model::{Cause, Notice, Status, WarningKind};
-use crate::registry::{Encoded, Resolved, WorkflowFuture};
+use crate::model::{Notice, Status, WarningKind};
+use crate::registry::{Encoded, Resolved};
 use crate::replay::{Halt, Journal};
 use crate::store::endings::Park;
 use crate::store::journals::Stored;
 use crate::store::runs::{Claimed, Verdict};
 
 /// A run that counts as resident from now until this is dropped.
-pub(in crate::engine) struct Admitted {
+pub(super) struct Admitted {
     driver: Driver,
     resolved: Resolved,
     input: Option<Payload>,
@@ -33,21 +33,22 @@ pub(in crate::engine) struct Admitted {
     /// How it ends, once its compensations, if it can have any, are done.
     stopping: Option<(Box<Verdict>, bool)>,
     abort: Option<AbortRegistration>,
-    seat: Option<Seat>,
+    reservation: Option<Reservation>,
 }
 
-pub(in crate::engine) fn admit(
+pub(super) fn admit(
     core: &Arc<Core>,
     claimed: Claimed,
     resolved: Resolved,
     (stored, room): (Stored, Allowance),
-    mut seat: Seat,
+    mut reservation: Reservation,
     caller: Option<Caller>,
 ) -> Box<Admitted> {
-    let Claimed { facts, input, directives, retry, source, traceparent, first, undoable, stopping, .. } = claimed;
+    let Claimed { facts, input, mut directives, retry, source, traceparent, first, undoable, stopping, .. } = claimed;
     let settings = core.settings.clone();
-    #[cfg(feature = "testing")]
-    let directives = crate::engine::rig::with_pins(&settings, directives);
+    if let Some(hooks) = &settings.hooks {
+        hooks.amend(&mut directives);
+    }
     let mut journal = Journal::new(stored.current, directives, facts.generation, settings.limits.operations);
     journal.recall(stored.superseded, retry.map(|state| *state), facts.generation);
     if !first {
@@ -63,20 +64,20 @@ pub(in crate::engine) fn admit(
     let (handle, abort) = AbortHandle::new_pair();
     let run = Run::new(facts, journal, settings, Some(core.clone()), handle);
     run.extras.lock().undoable = undoable;
-    core.residents.admit(&run, &mut seat);
+    core.residents.admit(&run, &mut reservation);
     // It may have been claimed for an incarnation that has been declared dead since.
-    if core.lease.incarnation() != Some(run.facts.fence.owner) {
+    if core.fleet.lease.incarnation() != Some(run.facts.fence.owner) {
         run.evict();
     }
     Box::new(Admitted {
-        driver: Driver::new(&run, span, source, expiry, room, seat.taken_at),
+        driver: Driver::new(&run, span, source, expiry, room, reservation.taken_at),
         resolved,
         input: Some(input),
         first,
         new_trace,
         stopping: stopping.map(|verdict| (verdict, undoable && source.is_none())),
         abort: Some(abort),
-        seat: Some(seat),
+        reservation: Some(reservation),
     })
 }
 
@@ -84,20 +85,21 @@ impl Admitted {
     pub async fn run(mut self: Box<Self>) {
         let Some(abort) = self.abort.take() else { return };
         let stay = async {
-            let parting = self.stay().await;
+            let transition = self.stay().await;
             self.driver.run.flush_warnings().await;
-            parting
+            transition
         };
-        let Ok(parting) = Abortable::new(stay, abort).await else { return };
+        let Ok(transition) = Abortable::new(stay, abort).await else { return };
         self.driver.room = None;
         self.driver.run.leaving.store(true, Ordering::SeqCst);
-        if let Parting::End(verdict) = &parting {
+        if let Transition::End(verdict) = &transition {
             telemetry::run_ending(&self.driver.span, verdict);
         }
-        Box::pin(finish::part(&self.driver.run, self.resolved.def, parting).instrument(self.driver.span.clone())).await;
+        Box::pin(finish::apply(&self.driver.run, self.resolved.def, transition).instrument(self.driver.span.clone()))
+            .await;
     }
 
-    async fn stay(&mut self) -> Parting {
+    async fn stay(&mut self) -> Transition {
         let run = self.driver.run.clone();
         if let Some(trace) = self.new_trace.take() {
             Box::pin(telemetry::keep_trace(run.core(), run.facts.fence, trace)).await;
@@ -106,10 +108,10 @@ impl Admitted {
             self.driver.span.in_scope(|| telemetry::run_started(&run.settings, &run.facts));
         }
         let stopping = match self.stopping.take() {
-            Some((verdict, false)) => return Parting::End(*verdict),
+            Some((verdict, false)) => return Transition::End(*verdict),
             stopping => stopping.map(|(verdict, _)| verdict),
         };
-        let Some(input) = self.input.take() else { return Parting::Leave(Leave::Lost) };
+        let Some(input) = self.input.take() else { return Transition::Leave(Leave::Lost) };
         let mut workflow = match invoke(&run, &self.resolved, input) {
             Ok(workflow) => workflow,
             // Its compensations can only be found by a replay.
@@ -121,7 +123,7 @@ impl Admitted {
                 return paused(&run, Halt::Stuck(why));
             }
             Err(cause) => {
-                return Parting::End(stopping.map_or(Verdict::failed(Status::Error, *cause), |verdict| *verdict));
+                return Transition::End(stopping.map_or(Verdict::failed(Status::Error, *cause), |verdict| *verdict));
             }
         };
         let address = std::ptr::from_ref(&*workflow).addr();
@@ -134,13 +136,13 @@ impl Admitted {
         Box::pin(self.conclude(exit)).await
     }
 
-    async fn conclude(&mut self, exit: Exit<Result<Encoded, CodecError>>) -> Parting {
+    async fn conclude(&mut self, exit: Exit<Result<Encoded, CodecError>>) -> Transition {
         let run = self.driver.run.clone();
-        let parting = Parting::after(&run, exit);
-        if matches!(parting, Parting::Leave(Leave::Lost)) {
-            return parting;
+        let transition = Transition::after(&run, exit);
+        if matches!(transition, Transition::Leave(Leave::Lost)) {
+            return transition;
         }
-        if let Parting::Rewind(rewind, _) = &parting
+        if let Transition::Rewind(rewind, _) = &transition
             && run.replay.journal().has_only_copies()
         {
             match rewind.mistake {
@@ -148,8 +150,9 @@ impl Admitted {
                 None => run.replay.journal().discard_copies(),
             }
         }
-        let verdict = match self.driver.flush().await.map_or_else(|exit| Parting::after(&run, exit), |()| parting) {
-            Parting::End(verdict) => verdict,
+        let verdict = match self.driver.flush().await.map_or_else(|exit| Transition::after(&run, exit), |()| transition)
+        {
+            Transition::End(verdict) => verdict,
             other => return other,
         };
         let compensations = std::mem::take(&mut run.extras.lock().compensations);
@@ -158,9 +161,9 @@ impl Admitted {
         warn_of_survivor(&run);
         // Compensations always run from a fresh replay, so that a crash among them finds the same ones again.
         if must_unwind {
-            Parting::Leave(Leave::Park(Box::new(Park::unwind(run.fence(), verdict))))
+            Transition::Leave(Leave::Park(Box::new(Park::unwind(run.fence(), verdict))))
         } else {
-            Parting::End(verdict)
+            Transition::End(verdict)
         }
     }
 }
@@ -177,18 +180,6 @@ fn warn_of_survivor(run: &Run) {
     }
 }
 
-pub(super) fn invoke(run: &Arc<Run>, resolved: &Resolved, input: Payload) -> Result<WorkflowFuture, Box<Cause>> {
-    let invoked = panic::catch(|| Scope::root(run).enter(|| (resolved.def.invoke)(resolved.instance.clone(), &input)));
-    invoked.flatten().map_err(|error| Box::new(Cause::new(error.context("its input cannot be decoded"))))
-}
-
-/// Drops user code's values, whose destructors may panic.
-pub(super) fn discard<T>(value: T) {
-    if let Err(error) = panic::catch(|| drop(value)) {
-        tracing::error!(%error, "a workflow panicked while it was dropped");
-    }
-}
-
 impl Drop for Admitted {
     fn drop(&mut self) {
         let run = &self.driver.run;
@@ -197,8 +188,8 @@ impl Drop for Admitted {
         let extras = std::mem::take(&mut *run.extras.lock());
         discard(extras);
         core.residents.dismiss(run);
-        self.seat = None;
-        core.dispatch.room_made();
+        self.reservation = None;
+        core.fleet.dispatch.room_made();
         if core.watch.has_waiters(key) {
             core.watch.check(&[key]);
         }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Run;
 use super::drive::Leave;
-use super::parting::Parting;
-use crate::engine::retry::Rewind;
+use super::rewind::Rewind;
+use super::transition::Transition;
 use crate::engine::{Core, telemetry};
 use crate::error::{ErrorKind, panic};
 use crate::model::limits::derived_id;
@@ -17,25 +17,25 @@ use crate::store::starts::{NewRun, Options};
 use crate::store::writer::Refused;
 use crate::store::{Backoff, control, persist};
 
-pub(super) async fn part(run: &Run, def: &'static WorkflowDef, parting: Parting) {
+pub(super) async fn apply(run: &Run, def: &'static WorkflowDef, transition: Transition) {
     let (core, fence) = (run.core(), run.fence());
-    match parting {
-        Parting::End(verdict) => end(core, &run.facts, fence, def, verdict).await,
-        Parting::Leave(Leave::Park(parked)) => {
+    match transition {
+        Transition::End(verdict) => end(core, &run.facts, fence, def, verdict).await,
+        Transition::Leave(Leave::Park(parked)) => {
             park(core, *parked).await;
             if run.facts.holds_slot {
                 core.announce_work();
             }
         }
-        Parting::Leave(Leave::Lost) => tracing::debug!(id = run.facts.id, "a run has changed hands"),
-        Parting::Leave(Leave::DeadlinePassed) => {
+        Transition::Leave(Leave::Lost) => tracing::debug!(id = run.facts.id, "a run has changed hands"),
+        Transition::Leave(Leave::DeadlinePassed) => {
             let cause = Cause::msg("it passed its deadline");
             let stop = || control::stop(&core.db, Some(fence), fence.key, Status::TimedOut, &cause, false);
             let stopped = Box::pin(persist("time a run out", stop)).await.unwrap_or_default();
             core.announce_stopped(&stopped);
         }
-        Parting::Rewind(rewind, otherwise) => Box::pin(next_round(run, def, *rewind, otherwise)).await,
-        Parting::ContinueAsNew(input) => {
+        Transition::Rewind(rewind, otherwise) => Box::pin(next_round(run, def, *rewind, otherwise)).await,
+        Transition::ContinueAsNew(input) => {
             let read = run.messages_read();
             let restart = || endings::continue_as_new(&core.db, fence, &input, &read);
             match Box::pin(persist("continue a run as new", restart)).await {
@@ -73,7 +73,7 @@ pub(in crate::engine) async fn park(core: &Arc<Core>, parked: Park) {
     due.inspect(|&due| core.announce_timer(due));
     match status {
         // Mail that came at the last moment has left it enqueued instead.
-        Status::Suspended => core.dispatch.ring(),
+        Status::Suspended => core.fleet.dispatch.notify(),
         Status::Paused => core.announce(&[key]),
         _ => core.announce_work(),
     }
@@ -112,7 +112,7 @@ pub(in crate::engine) async fn end(
     let awaited_here = core.watch.tell((fence.key, &facts.id), asked, Some(seen));
     match parent {
         Some(parent) => core.announce_mail(&[parent]),
-        None if !awaited_here => core.hints.runs(&[fence.key]),
+        None if !awaited_here => core.fleet.hints.runs(&[fence.key]),
         None => {}
     }
     if handler.is_some() || facts.holds_slot {

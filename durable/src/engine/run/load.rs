@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::execute::admit;
 use super::finish;
 use crate::engine::Core;
-use crate::engine::memory::Allowance;
-use crate::engine::residents::Seat;
+use crate::engine::capacity::Allowance;
+use crate::engine::capacity::Reservation;
 use crate::model::{Fence, RunKey};
 use crate::registry;
 use crate::store::endings::Park;
@@ -40,8 +40,8 @@ fn journal_of(run: &Claimed) -> Option<RunKey> {
 
 /// Starts runs whose claims have committed, in order. Small journals are read together; a run with a large one, or a
 /// large input, waits for its room by itself.
-pub(in crate::engine) async fn claimed(core: &Arc<Core>, mut runs: Vec<(Claimed, Seat)>) {
-    runs.iter_mut().for_each(|(run, seat)| core.residents.assign(seat, &run.facts.queue));
+pub(in crate::engine) async fn claimed(core: &Arc<Core>, mut runs: Vec<(Claimed, Reservation)>) {
+    runs.iter_mut().for_each(|(run, reservation)| core.residents.assign(reservation, &run.facts.queue));
     let wanted: Vec<_> = runs.iter().filter_map(|(run, _)| Some((run.facts.fence, journal_of(run)?))).collect();
     let most = core.memory.most_for_each_of(wanted.len());
     let (mut room, mut journals) = (Allowance::default(), Ok(HashMap::new()));
@@ -49,7 +49,7 @@ pub(in crate::engine) async fn claimed(core: &Arc<Core>, mut runs: Vec<(Claimed,
         room = core.memory.take_for_a_batch(most * wanted.len()).await;
         journals = persist("load journals", || journals::load(&core.db, &wanted, most)).await;
     }
-    for (run, seat) in runs {
+    for (run, reservation) in runs {
         let loaded = match (journal_of(&run), &mut journals) {
             (None, _) => Some(Loaded { bytes: 0, stored: Some(Ok(Stored::default())) }),
             (_, Ok(journals)) => journals.remove(&run.facts.fence.key),
@@ -57,24 +57,24 @@ pub(in crate::engine) async fn claimed(core: &Arc<Core>, mut runs: Vec<(Claimed,
         };
         match loaded {
             Some(Loaded { bytes, stored: Some(stored) }) if run.unread_input.is_none() => {
-                start(core, run, seat, stored, room.split(bytes)).await;
+                start(core, run, reservation, stored, room.split(bytes)).await;
             }
-            Some(Loaded { bytes, .. }) => core.spawn(large(core.clone(), run, seat, bytes)),
+            Some(Loaded { bytes, .. }) => core.spawn(large(core.clone(), run, reservation, bytes)),
             // It has changed hands already, and its next owner may have got further.
-            None => core.dispatch.ring(),
+            None => core.fleet.dispatch.notify(),
         }
     }
 }
 
-async fn large(core: Arc<Core>, mut run: Claimed, seat: Seat, journal_bytes: usize) {
+async fn large(core: Arc<Core>, mut run: Claimed, reservation: Reservation, journal_bytes: usize) {
     // An input is there twice while it is decoded.
     let room = core.memory.take(journal_bytes + 2 * run.unread_input.unwrap_or(0));
     let Some(room) = core.draining.run_until_cancelled(room).await else {
         return finish::park(&core, Park::release(run.facts.fence)).await;
     };
     match read_all(&core, &mut run).await.transpose() {
-        Some(stored) => start(&core, run, seat, stored, room).await,
-        None => core.dispatch.ring(),
+        Some(stored) => start(&core, run, reservation, stored, room).await,
+        None => core.fleet.dispatch.notify(),
     }
 }
 
@@ -93,10 +93,10 @@ async fn read_all(core: &Core, run: &mut Claimed) -> StoreResult<Option<Stored>>
     loaded.remove(&fence.key).and_then(|loaded| loaded.stored).transpose()
 }
 
-async fn start(core: &Arc<Core>, run: Claimed, seat: Seat, stored: StoreResult<Stored>, room: Allowance) {
+async fn start(core: &Arc<Core>, run: Claimed, reservation: Reservation, stored: StoreResult<Stored>, room: Allowance) {
     match (stored, registry::resolve(&run.facts.workflow)) {
         (Ok(stored), Some(resolved)) => {
-            drop(core.runtime.spawn(admit(core, run, resolved, (stored, room), seat, None).run()));
+            drop(core.runtime.spawn(admit(core, run, resolved, (stored, room), reservation, None).run()));
         }
         (Err(error), _) => set_aside(core, run.facts.fence, &error).await,
         (_, None) => finish::park(core, Park::release(run.facts.fence)).await,

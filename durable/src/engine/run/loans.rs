@@ -13,7 +13,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::Run;
 use crate::engine::Core;
-use crate::engine::turns::DeadPlace;
+use crate::engine::capacity::DeadPlace;
 use crate::model::{Notice, WarningKind};
 use crate::replay::BodyWaker;
 use crate::store::transaction::{self, Begun, StepConnection};
@@ -22,7 +22,7 @@ use crate::store::{StoreResult, persist};
 /// How long a step that could go on may stand still in its transaction.
 const IDLE: Duration = Duration::from_millis(250);
 
-type Turn = Arc<Mutex<Option<OwnedSemaphorePermit>>>;
+type SharedPermit = Arc<Mutex<Option<OwnedSemaphorePermit>>>;
 
 /// One try of one step.
 pub(crate) struct Loan {
@@ -36,7 +36,7 @@ struct State {
     /// Its place in line. It is kept here so that it can be given up without the step's help.
     asking: Option<BoxFuture<'static, (OwnedSemaphorePermit, StoreResult<StepConnection>)>>,
     /// Shared with the connection, which may outlast the loan in order to commit.
-    turn: Weak<Mutex<Option<OwnedSemaphorePermit>>>,
+    permit: Weak<Mutex<Option<OwnedSemaphorePermit>>>,
     begun: Option<Begun>,
     body: Option<Arc<BodyWaker>>,
     idle_since: Option<Instant>,
@@ -56,14 +56,14 @@ impl Loan {
         let asking = state.asking.get_or_insert_with(|| {
             let core = self.core.clone();
             Box::pin(async move {
-                let turn = core.transactions.take().await;
-                (turn, StepConnection::open(&core.db, core.transactions.stand_in()).await)
+                let permit = core.transactions.take().await;
+                (permit, StepConnection::open(&core.db, core.transactions.stand_in()).await)
             })
         });
-        let (turn, connection) = std::task::ready!(asking.as_mut().poll(cx));
-        let turn = Turn::new(Mutex::new(Some(turn)));
-        (state.asking, state.turn) = (None, Arc::downgrade(&turn));
-        Poll::Ready(connection.map(|connection| connection.keeping(turn)))
+        let (permit, connection) = std::task::ready!(asking.as_mut().poll(cx));
+        let permit = SharedPermit::new(Mutex::new(Some(permit)));
+        (state.asking, state.permit) = (None, Arc::downgrade(&permit));
+        Poll::Ready(connection.map(|connection| connection.keeping(permit)))
     }
 
     pub fn begin(&self, begun: Begun) {
@@ -89,13 +89,13 @@ impl Loan {
             return None;
         }
         let asking = state.asking.take();
-        let turn = state.turn.upgrade().filter(|_| asking.is_none())?;
+        let permit = state.permit.upgrade().filter(|_| asking.is_none())?;
         let left = IDLE.saturating_sub(state.idle_since.get_or_insert_with(Instant::now).elapsed());
         if !left.is_zero() {
             return Some(left);
         }
         state.recalled = Some(self.core.transactions.dead_place());
-        let (core, begun, turn) = (self.core.clone(), state.begun, turn.lock().take());
+        let (core, begun, permit) = (self.core.clone(), state.begun, permit.lock().take());
         drop(state);
         self.core.spawn(async move {
             if let Some(begun) = begun {
@@ -103,7 +103,7 @@ impl Loan {
                     tokio::time::timeout(IDLE * 20, persist("end a transaction", || transaction::end(&core.db, begun)));
                 let _ = ended.await;
             }
-            drop(turn);
+            drop(permit);
         });
         let message = format!(
             "the transactional step {:?} was rolled back and will run again, since the workflow stopped polling it while \

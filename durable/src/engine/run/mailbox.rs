@@ -13,7 +13,7 @@ use std::time::SystemTime;
 use super::Run;
 use super::waits::Look;
 use crate::codec::Payload;
-use crate::engine::memory::Allowance;
+use crate::engine::capacity::Allowance;
 use crate::model::Waiting;
 use crate::replay::{Op, OpId};
 use crate::store::inbox::{Letter, Page, Topic};
@@ -197,7 +197,9 @@ impl Claim {
     pub fn deliver(self) {
         let mailbox = &mut self.run.waits().mailbox;
         mailbox.discard(&self.topic, self.seq);
-        if let Err(place) = mailbox.read.binary_search(&self.seq) {
+        let place = mailbox.read.binary_search(&self.seq);
+        debug_assert!(place.is_err(), "a message is delivered once");
+        if let Err(place) = place {
             mailbox.read.insert(place, self.seq);
         }
     }
@@ -225,7 +227,7 @@ impl Run {
             && latest.is_none_or(|latest| latest > waits.mailbox.upto)
         {
             (waits.mailbox.fresh, waits.mailbox.overtaken) = (false, true);
-            self.replay.bell.ring();
+            self.replay.notifier.notify();
         }
     }
 

@@ -1,21 +1,27 @@
 //! One run while it is in memory.
+//!
+//! [`start`] or [`load`] brings it to [`execute`]. That has [`drive`] poll the workflow, or [`unwind`] its compensations,
+//! until [`residency`] or the workflow says that it is over. [`transition`] works out what the run becomes, and
+//! [`finish`] writes that.
 
-#[cfg(feature = "testing")]
-pub(crate) mod audit;
 mod commit;
 mod drive;
 pub(crate) mod escapes;
-pub(super) mod execute;
+mod execute;
 pub(super) mod finish;
+mod inbox_reads;
 pub(super) mod load;
 mod loans;
 mod mailbox;
 pub(crate) mod offline;
-mod parting;
-mod poll;
-mod post;
+pub(super) mod poll;
+mod residency;
+pub(crate) mod rewind;
 mod scope;
+pub(super) mod start;
+mod transition;
 mod unwind;
+pub(super) mod user_code;
 mod waits;
 mod warnings;
 
@@ -24,18 +30,18 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
-use futures_util::future::AbortHandle;
+use futures_util::future::{AbortHandle, BoxFuture};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 pub(crate) use self::loans::Loan;
 pub(crate) use self::mailbox::Claim;
 pub(crate) use self::scope::{Attempt, Confined, Scope};
-pub(crate) use self::unwind::Compensation;
 use self::waits::Waits;
 use super::{Core, Settings};
+use crate::error::Error;
 use crate::model::{Basis, Fence, Waiting};
-use crate::replay::{Journal, OpId, Outcome, Replay, State};
+use crate::replay::{Journal, Op, OpId, Outcome, Replay, State};
 use crate::store::StoreError;
 use crate::store::runs::RunFacts;
 use crate::store::transaction::StepConnection;
@@ -62,6 +68,13 @@ pub(crate) struct Run {
     polling: Mutex<(Option<&'static str>, u64)>,
 }
 
+type Undo = BoxFuture<'static, Result<(), Error>>;
+
+pub(crate) struct Compensation {
+    pub op: Op,
+    pub undo: Undo,
+}
+
 /// What few runs have.
 #[derive(Default)]
 pub(crate) struct Extras {
@@ -78,7 +91,7 @@ pub(crate) struct Extras {
 }
 
 impl Run {
-    fn new(
+    pub(super) fn new(
         facts: RunFacts,
         journal: Journal,
         settings: Arc<Settings>,
@@ -128,10 +141,10 @@ impl Run {
         }
         self.has_mail.store(true, Ordering::SeqCst);
         self.waits.lock().iter_mut().for_each(|waits| waits.mailbox.forget());
-        let (wakers, attending) = (self.replay.journal().restart_database_calls(), self.replay.bell.attend());
+        let (wakers, attending) = (self.replay.journal().restart_database_calls(), self.replay.notifier.attend());
         wakers.into_iter().for_each(std::task::Waker::wake);
         drop(attending);
-        self.replay.bell.ring();
+        self.replay.notifier.notify();
         Ok(())
     }
 
@@ -139,7 +152,7 @@ impl Run {
     pub fn doubt_the_server(&self) {
         self.doubts_the_server.store(true, Ordering::SeqCst);
         self.replay.journal().set_gate(false);
-        self.replay.bell.ring();
+        self.replay.notifier.notify();
     }
 
     /// Calls `poll`, which polls the body of `step`, where the lease's thread can see how long it takes.

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use futures_util::future::AbortHandle;
 
 use super::Run;
-use super::execute::{discard, invoke};
-use super::parting::complaint;
 use super::poll::{self, Stop};
+use super::transition::complaint;
+use super::user_code::{discard, invoke};
 use crate::codec::Payload;
 use crate::engine::Settings;
 use crate::registry::Resolved;

@@ -16,7 +16,7 @@ use crate::replay::{Halt, Phase, Turn};
 const STRAY_AWAIT: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(5));
 
 /// Why a future has come to its end, or must not be polled again.
-pub(super) enum Stop<T> {
+pub(in crate::engine) enum Stop<T> {
     Done(T),
     Panicked(Error),
     Halted(Halt),
@@ -60,7 +60,7 @@ pub(super) async fn settle(run: &Run) {
             self.1.wake();
         }
     }
-    let _attending = run.replay.bell.attend();
+    let _attending = run.replay.notifier.attend();
     let (sentinel, thread) = (Arc::<Sentinel>::default(), std::thread::current().id());
     // Awaiting the yield itself would prove nothing, since it is over at the task's next poll, whatever causes that.
     let _ = pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(&Waker::from(sentinel.clone())));
@@ -70,7 +70,7 @@ pub(super) async fn settle(run: &Run) {
     })
     .await;
     // The thread that makes them has finished once it runs a task again. Of another thread that says nothing.
-    if thread != std::thread::current().id() && !run.replay.bell.is_workflow_woken() {
+    if thread != std::thread::current().id() && !run.replay.notifier.is_workflow_woken() {
         tokio::task::yield_now().await;
     }
 }
@@ -78,7 +78,7 @@ pub(super) async fn settle(run: &Run) {
 /// Replays `future` for as long as recorded results take it, starting and writing nothing. `None` if it is then
 /// still waiting, having called all that is recorded. With `to_its_end`, it is not going to go live, so whatever it
 /// awaits of its own is waited for here.
-pub(super) async fn replay<T>(
+pub(in crate::engine) async fn replay<T>(
     run: &Arc<Run>,
     mut future: Pin<&mut (dyn Future<Output = T> + Send)>,
     to_its_end: bool,
@@ -95,7 +95,7 @@ pub(super) async fn replay<T>(
                 let is_astray = may_wake && !replay.journal().is_awaiting();
                 let patience = if is_astray { STRAY_AWAIT.1 } else { STRAY_AWAIT.0 };
                 let waits = may_wake && diverged.is_some() || is_astray && to_its_end;
-                if waits && Box::pin(tokio::time::timeout(patience, replay.bell.workflow_wake())).await.is_ok() {
+                if waits && Box::pin(tokio::time::timeout(patience, replay.notifier.workflow_wake())).await.is_ok() {
                     continue;
                 }
                 if is_astray && waits {

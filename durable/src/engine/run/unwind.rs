@@ -8,25 +8,18 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use super::drive::{Driver, Exit, Leave};
-use super::execute::discard;
-use super::parting::{Parting, paused};
 use super::poll::{self, Stop};
-use super::{Run, Scope};
+use super::transition::{Transition, paused};
+use super::user_code::discard;
+use super::{Compensation, Run, Scope, Undo};
 use crate::error::Error;
 use crate::model::{Cause, FailedCompensation};
 use crate::registry::WorkflowFuture;
 use crate::replay::{Halt, Op, Outcome, State};
 use crate::store::runs::Verdict;
 
-type Undo = BoxFuture<'static, Result<(), Error>>;
-
-pub(crate) struct Compensation {
-    pub op: Op,
-    pub undo: Undo,
-}
-
 /// Replays `workflow` to find its compensations, runs them last first, and ends with `verdict`.
-pub(super) async fn unwind(driver: &mut Driver, mut workflow: WorkflowFuture, mut verdict: Verdict) -> Parting {
+pub(super) async fn unwind(driver: &mut Driver, mut workflow: WorkflowFuture, mut verdict: Verdict) -> Transition {
     let run = driver.run.clone();
     driver.deadline = None;
     run.replay.journal().stop_body();
@@ -50,20 +43,20 @@ pub(super) async fn unwind(driver: &mut Driver, mut workflow: WorkflowFuture, mu
         };
         match ended {
             Ok(error) => failed.extend(error.map(|error| FailedCompensation { branch: op.path().to_string(), error })),
-            Err(parting) => return parting,
+            Err(transition) => return transition,
         }
     }
     if let Some(halt) = { run.replay.journal().uncalled_anywhere() } {
         return paused(&run, halt);
     }
     if let Err(leave) = driver.go_live().await {
-        return Parting::Leave(leave);
+        return Transition::Leave(leave);
     }
     if let Err(Exit::<()>::Left(Leave::Lost)) = driver.flush().await {
-        return Parting::Leave(Leave::Lost);
+        return Transition::Leave(Leave::Lost);
     }
     cause.failed_compensations = failed;
-    Parting::End(verdict)
+    Transition::End(verdict)
 }
 
 /// Replays a compensation whose result is recorded, and returns its error.
@@ -90,7 +83,7 @@ pub(super) async fn replay_ended(run: &Arc<Run>, op: &Op, mut undo: Undo) -> Res
 }
 
 /// Replays what is recorded of a compensation, runs the rest, and returns its error.
-async fn execute(driver: &mut Driver, op: &Op, undo: Undo) -> Result<Option<Error>, Parting> {
+async fn execute(driver: &mut Driver, op: &Op, undo: Undo) -> Result<Option<Error>, Transition> {
     let run = driver.run.clone();
     let mut attempt: BoxFuture<'_, _> = Box::pin(compensate(&run, op, undo));
     let exit = driver.drive(attempt.as_mut()).await;
@@ -101,7 +94,7 @@ async fn execute(driver: &mut Driver, op: &Op, undo: Undo) -> Result<Option<Erro
         Exit::Stopped(Stop::Halted(Halt::Failed(cause))) => cause.error,
         Exit::Stopped(Stop::Halted(Halt::ContinueAsNew(_))) => Error::untraced("a compensation cannot continue as new"),
         Exit::Stopped(Stop::Halted(halt)) => return Err(paused(&run, halt)),
-        Exit::Left(leave) => return Err(Parting::Leave(leave)),
+        Exit::Left(leave) => return Err(Transition::Leave(leave)),
     };
     op.submit(run.outcome(State::Err, run.now()).with_detail(|detail| detail.error = Some(error.clone())));
     Ok(Some(error))

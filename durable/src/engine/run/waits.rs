@@ -6,14 +6,16 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Poll, Waker};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::Run;
 use super::mailbox::Mailbox;
 use crate::model::Waiting;
+use crate::model::time::after;
 use crate::replay::{BodyWaker, Op, OpId};
+use crate::store::endings::Park;
 use crate::store::inbox::Topic;
 
 /// How many of its waits a suspended run shows.
@@ -66,14 +68,6 @@ impl Waits {
         self.fired = Some(at);
         Some(waker)
     }
-
-    pub fn can_be_abandoned(&self) -> bool {
-        self.waiting.values().any(Waiting::can_be_abandoned)
-    }
-
-    pub fn shown(&self) -> Vec<Waiting> {
-        self.waiting.values().take(SHOWN).cloned().collect()
-    }
 }
 
 /// Takes a wait off the books when it ends or is dropped.
@@ -101,6 +95,16 @@ impl Run {
                 Box::new(Waits { mailbox: Mailbox::new(self.has_mail.load(Ordering::SeqCst)), ..Waits::default() })
             })
         })
+    }
+
+    /// Lets go of the run until one of its waits can end, or for at most `expiry` if they may never.
+    pub(super) fn suspension(&self, expiry: Option<Duration>) -> Park {
+        let (fence, waits) = (self.fence(), self.waits());
+        let can_be_abandoned = waits.waiting.values().any(Waiting::can_be_abandoned);
+        let expires_at = expiry.filter(|_| can_be_abandoned).map(|expiry| after(self.now(), expiry));
+        let heard = waits.mailbox.is_awaited().then_some(waits.mailbox.upto);
+        let shown = waits.waiting.values().take(SHOWN).cloned().collect();
+        Park::suspend(fence, waits.next_timer(), expires_at, heard, shown)
     }
 
     /// Waits until the time that `waiting` names.

@@ -63,11 +63,11 @@ impl Run {
         }
     }
 
-    /// Passes on what the journal and the bell have noticed.
+    /// Passes on what the journal and the notifier have noticed.
     pub(super) fn collect_warnings(&self) {
         let notices = std::mem::take(&mut self.replay.journal().notices);
         notices.into_iter().for_each(|notice| self.warn(notice));
-        if self.replay.bell.take_foreign_wake() {
+        if self.replay.notifier.take_foreign_wake() {
             self.warn_of_foreign_await();
         }
     }

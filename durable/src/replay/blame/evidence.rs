@@ -76,7 +76,15 @@ impl Blame {
             let times = quotes(&whole, message).saturating_sub(within);
             text.quotes = Some(times);
             text.is_verbatim = error.message() == *message || error.causes().iter().any(|cause| cause == message);
-            if times >= alike.len() {
+            // A child's own error may be worded like the parent's, when what was done in its place has failed too.
+            let is_echo = |&n: &usize| {
+                self.errors[n].child.is_some()
+                    && self.sequel(n, &text) == Sequel::DidOtherwise
+                    && n + 1 < self.errors.len()
+            };
+            if text.is_verbatim && alike.iter().all(is_echo) {
+                finding.suspects.extend(alike[0]..self.errors.len());
+            } else if times >= alike.len() {
                 finding.culprits.extend(alike);
             } else if times > 0 {
                 self.choose(alike, &text, &mut finding);
@@ -91,6 +99,7 @@ impl Blame {
             finding.chief = self.last_word();
         }
         finding.suspects.sort_unstable();
+        finding.suspects.dedup();
         finding
     }
 
@@ -189,7 +198,8 @@ impl Blame {
                 let site = self.errors[last].site;
                 let precedes = |&n: &usize| {
                     let other = &self.errors[n];
-                    !other.followers.is_empty() && self.leads_to(other.site, site) && !self.leads_to(site, other.site)
+                    // What follows a loop's last item may still be part of it.
+                    self.sites[other.site].calls == 1 && !other.followers.is_empty() && self.leads_to(other.site, site)
                 };
                 errors.iter().filter(|&&n| n != last).all(precedes)
             };
@@ -197,11 +207,11 @@ impl Blame {
         }
 
         // The later calls of an item are the likelier to be optional.
-        errors.retain(|&n| self.errors[n].site == first);
-        let named: Vec<usize> = errors.iter().copied().filter(|&n| self.name_in(n, text).is_some()).collect();
-        if !named.is_empty() && are_in_loops {
-            return named;
+        let named = errors.iter().copied().filter(|&n| are_in_loops && self.name_in(n, text).is_some());
+        if let Some(first) = named.clone().map(|n| self.errors[n].site).min() {
+            return named.filter(|&n| self.errors[n].site == first).collect();
         }
+        errors.retain(|&n| self.errors[n].site == first);
         if let Some(last) = last_word.filter(|last| errors.contains(last)) {
             return vec![last];
         }

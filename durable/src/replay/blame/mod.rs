@@ -12,7 +12,7 @@ use std::collections::HashSet;
 use smallvec::SmallVec;
 
 use self::evidence::Finding;
-use super::journal::Slot;
+use super::journal::Frame;
 use super::{BranchId, Effect, Entry, OperationKind, Source, State};
 use crate::codec::Words;
 use crate::error::Error;
@@ -156,16 +156,16 @@ impl Blame {
         &mut self.latest[branch.0]
     }
 
-    pub(super) fn call(&mut self, slot: &Slot, opens_an_item: bool) -> Lead {
+    pub(super) fn call(&mut self, frame: &Frame, opens_an_item: bool) -> Lead {
         let follows =
-            self.latest(slot.place.caller).map(|ended| Ended { is_over: ended.is_over || opens_an_item, ..ended });
-        if let Some(opened) = slot.place.opened {
+            self.latest(frame.place.caller).map(|ended| Ended { is_over: ended.is_over || opens_an_item, ..ended });
+        if let Some(opened) = frame.place.opened {
             *self.latest(opened) = follows;
         }
-        if slot.effect != Effect::Once && slot.kind != OperationKind::Join {
+        if frame.effect != Effect::Once && frame.kind != OperationKind::Join {
             return Lead { site: None, follows };
         }
-        let index = self.site_of(slot);
+        let index = self.site_of(frame);
         let site = &mut self.sites[index as usize];
         site.calls += 1;
         site.goes_on |= site.succeeded.is_some();
@@ -180,13 +180,13 @@ impl Blame {
         Lead { site: Some(index), follows }
     }
 
-    fn site_of(&mut self, slot: &Slot) -> u32 {
+    fn site_of(&mut self, frame: &Frame) -> u32 {
         let address = |source: Option<Source>| source.map(std::ptr::from_ref);
         let same = |site: &CallSite| {
-            (address(site.source) == address(slot.source) || site.source == slot.source) && site.name == slot.name
+            (address(site.source) == address(frame.source) || site.source == frame.source) && site.name == frame.name
         };
         let index = self.sites.iter().rposition(same).unwrap_or_else(|| {
-            let (source, name) = (slot.source, slot.name.clone());
+            let (source, name) = (frame.source, frame.name.clone());
             let (after_success, after_error) = Default::default();
             let site = CallSite { source, name, calls: 0, goes_on: false, succeeded: None, after_success, after_error };
             self.sites.push(site);
@@ -196,37 +196,37 @@ impl Blame {
     }
 
     /// `result` has reached the workflow.
-    pub(super) fn deliver(&mut self, slot: &Slot, result: &Entry, old: bool, is_an_arm: bool) {
-        let ended = match (slot.lead.site, result.outcome.error(), slot.place.opened) {
+    pub(super) fn deliver(&mut self, frame: &Frame, result: &Entry, old: bool, is_an_arm: bool) {
+        let ended = match (frame.lead.site, result.outcome.error(), frame.place.opened) {
             (Some(site), Some(error), _) => {
-                self.add(slot, site as usize, result, error, (old, is_an_arm));
+                self.add(frame, site as usize, result, error, (old, is_an_arm));
                 Some(Ended { site, error: Some(self.errors.len() as u32 - 1), is_over: false })
             }
             (Some(index), None, _) => {
                 // One that was called beside the failed ones, and not after them, is no answer to them.
-                let seen = self.errors.partition_point(|failed| failed.seq <= slot.place.after);
+                let seen = self.errors.partition_point(|failed| failed.seq <= frame.place.after);
                 self.unanswered_from = self.unanswered_from.max(seen);
                 if !self.errors.is_empty() {
-                    let (words, errors_before, follows) = (slot.words.clone(), self.errors.len(), slot.lead.error());
+                    let (words, errors_before, follows) = (frame.words.clone(), self.errors.len(), frame.lead.error());
                     self.successes.push(Success { site: index as usize, words, errors_before, follows });
                 }
                 let site = &mut self.sites[index as usize];
-                site.goes_on |= site.succeeded.replace(slot.words.clone()).is_some();
+                site.goes_on |= site.succeeded.replace(frame.words.clone()).is_some();
                 Some(Ended { site: index, error: None, is_over: false })
             }
             (None, _, Some(opened)) => *self.latest(opened),
-            (None, _, None) => slot.lead.follows,
+            (None, _, None) => frame.lead.follows,
         };
-        *self.latest(slot.place.caller) = ended;
-        if slot.place.opened.is_none() {
+        *self.latest(frame.place.caller) = ended;
+        if frame.place.opened.is_none() {
             self.just_failed = result.outcome.state == State::Err;
-            let ran_out = result.is_timeout() && (slot.kind != OperationKind::Sleep || is_an_arm);
+            let ran_out = result.is_timeout() && (frame.kind != OperationKind::Sleep || is_an_arm);
             self.timeout = ran_out
-                .then(|| Box::new(Timeout { label: slot.place.label(&slot.name), token: slot.place.token, old }));
+                .then(|| Box::new(Timeout { label: frame.place.label(&frame.name), token: frame.place.token, old }));
         }
     }
 
-    fn add(&mut self, slot: &Slot, site: usize, result: &Entry, error: &Error, (old, is_an_arm): (bool, bool)) {
+    fn add(&mut self, frame: &Frame, site: usize, result: &Entry, error: &Error, (old, is_an_arm): (bool, bool)) {
         if let Some(long_ago) = self.errors.len().checked_sub(TRACED) {
             self.errors[long_ago].error.forget_backtrace();
         }
@@ -236,14 +236,14 @@ impl Blame {
         }
         self.errors.push(Failed {
             site,
-            follows: slot.lead.error(),
-            label: slot.place.label(&slot.name),
-            token: slot.place.token,
+            follows: frame.lead.error(),
+            label: frame.place.label(&frame.name),
+            token: frame.place.token,
             seq: result.seq,
-            attempts: 1 + slot.notes.iter().filter(|note| note.outcome.state == State::FailedAttempt).count() as u32,
+            attempts: 1 + frame.notes.iter().filter(|note| note.outcome.state == State::FailedAttempt).count() as u32,
             error: error.clone(),
             child: result.outcome.child().map(str::to_owned),
-            words: slot.words.clone(),
+            words: frame.words.clone(),
             old,
             is_an_arm,
             followers: Sites::new(),

@@ -1,7 +1,7 @@
 //! Which call a call is: the one recorded at its place, one from before a retry, or a new one.
 
 use super::restarts::Restart;
-use super::{Halt, Journal, OpId, Part, Progress, Slot, recorded};
+use super::{Frame, Halt, Journal, OpId, Part, Progress, recorded};
 use crate::codec::{Digest, Fingerprint};
 use crate::model::{AbandonedStep, Cause, Notice, WarningKind};
 use crate::replay::branches::Place;
@@ -53,7 +53,7 @@ impl Journal {
             }
             (standing, kept) = (Some(answer.standing), answer.kept);
             self.notices.extend(answer.notice.filter(|_| self.probe.is_none()));
-            contested |= answer.is_decided && answer.halt.is_none();
+            contested |= answer.standing.is_decided && answer.halt.is_none();
             // If the run has been past this call, it has been settled, and has left no record only by losing a race;
             // unless its record has been set aside.
             let is_settled = || self.recorded.values().any(|later| later.result().is_some());
@@ -76,7 +76,7 @@ impl Journal {
         }
 
         let (notes, result) = record.map(Record::split).unwrap_or_default();
-        let mut slot = Box::new(Slot {
+        let mut frame = Box::new(Frame {
             place,
             kind: call.kind,
             name: call.name,
@@ -98,9 +98,9 @@ impl Journal {
             restart: Restart::Unheard,
             in_doubt: matches!(self.halt, Some(Halt::InDoubt(_) | Halt::Mistaken(..))),
         });
-        slot.lead = self.blame.call(&slot, self.branches.loops.opens(slot.place.spot));
-        let is_new = slot.kept.is_none();
-        self.slots.insert(op, slot);
+        frame.lead = self.blame.call(&frame, self.branches.loops.opens(frame.place.spot));
+        let is_new = frame.kept.is_none();
+        self.frames.insert(op, frame);
         if contested && is_new && call.effect == Effect::Once {
             let note = self.entry(op, Outcome::new(State::Begun, call.at, call.at));
             self.outbox.push(None, note, Manner::Ahead);
@@ -163,12 +163,12 @@ impl Journal {
 
     /// The operation starts the child `id`, which is an argument that came after its call.
     pub(in crate::replay) fn name_child(&mut self, op: OpId, id: &str) {
-        let slot = self.slot(op);
-        let entries = slot.kept.as_deref().into_iter().chain(&slot.result).chain(&slot.notes);
+        let frame = self.frame(op);
+        let entries = frame.kept.as_deref().into_iter().chain(&frame.result).chain(&frame.notes);
         let old = entries.filter_map(|entry| entry.outcome.child()).next().map(str::to_owned);
-        let (place, name) = (slot.place.clone(), slot.name.clone());
+        let (place, name) = (frame.place.clone(), frame.name.clone());
         match old {
-            Some(old) if old != id && slot.kept.is_some() => {
+            Some(old) if old != id && frame.kept.is_some() => {
                 let candidates = vec![format!("the child {old:?}")];
                 let doubt = Doubt { step: place.label(&name), why: "it starts a child with another id", candidates };
                 self.stop(Halt::InDoubt(Box::new(doubt)));
@@ -182,38 +182,47 @@ impl Journal {
 
     /// The operation is dropped: `by_the_workflow`, or with it.
     pub(in crate::replay) fn forget(&mut self, op: OpId, by_the_workflow: bool) {
-        let slot = self.slot(op);
-        let unrecorded = slot.notes.is_empty() && slot.unwritten == 0 && slot.result.is_none() && slot.kept.is_none();
-        let may_have_acted = slot.effect == Effect::Once && matches!(slot.progress, Progress::Polled | Progress::Begun);
+        let frame = self.frame(op);
+        let unrecorded =
+            frame.notes.is_empty() && frame.unwritten == 0 && frame.result.is_none() && frame.kept.is_none();
+        let may_have_acted =
+            frame.effect == Effect::Once && matches!(frame.progress, Progress::Polled | Progress::Begun);
         // A retry must know of it, to give it the same key.
         if may_have_acted && unrecorded && by_the_workflow && self.blame.has_seen_an_error() {
-            let at = self.slot(op).called_at;
+            let at = self.frame(op).called_at;
             self.submit(op, Outcome::new(State::Begun, at, at), false);
         }
-        let Some(slot) = self.slots.remove(&op) else { return };
-        self.retrial.as_mut().into_iter().for_each(|retrial| retrial.forget(op, &slot));
-        if slot.progress == Progress::Delivered {
+        // The operator's answer is forgotten at the next round, so the journal must show which call this was.
+        let frame = self.frame(op);
+        let is_decided = by_the_workflow && frame.standing.is_some_and(|standing| standing.is_decided);
+        if let Some(kept) = frame.kept.as_ref().filter(|_| is_decided).map(|kept| kept.outcome.clone()) {
+            let copy = self.entry(op, kept);
+            self.outbox.push(None, copy, Manner::Ahead);
+        }
+        let Some(frame) = self.frames.remove(&op) else { return };
+        self.retrial.as_mut().into_iter().for_each(|retrial| retrial.forget(op, &frame));
+        if frame.progress == Progress::Delivered {
             return;
         }
         if let Some(retrial) = &mut self.retrial {
-            retrial.aligner.abandon(&slot);
+            retrial.aligner.abandon(&frame);
         }
-        if let Some(result) = &slot.result {
+        if let Some(result) = &frame.result {
             self.offers.remove(&result.seq);
         }
-        let state = slot.result.as_ref().or(slot.kept.as_deref()).map(|result| result.outcome.state);
-        let succeeded = state == Some(State::Ok) || slot.progress == Progress::Succeeded;
-        let interrupted = state.is_none() && (slot.progress == Progress::Begun || !slot.notes.is_empty());
-        match slot.kind {
+        let state = frame.result.as_ref().or(frame.kept.as_deref()).map(|result| result.outcome.state);
+        let succeeded = state == Some(State::Ok) || frame.progress == Progress::Succeeded;
+        let interrupted = state.is_none() && (frame.progress == Progress::Begun || !frame.notes.is_empty());
+        match frame.kind {
             // A kept result that has not had its turn may well have been heeded before the retry.
             OperationKind::Sleep | OperationKind::Receive | OperationKind::Event
-                if succeeded && slot.kept.is_none() =>
+                if succeeded && frame.kept.is_none() =>
             {
-                self.unheeded.push(slot.place.token)
+                self.unheeded.push(frame.place.token)
             }
             OperationKind::Step | OperationKind::Child if succeeded || interrupted => {
-                let (branch, name) = (slot.place.path.to_string(), slot.name.into_owned());
-                self.abandoned.push(AbandonedStep { branch, name, occurrence: slot.place.occurrence, succeeded });
+                let (branch, name) = (frame.place.path.to_string(), frame.name.into_owned());
+                self.abandoned.push(AbandonedStep { branch, name, occurrence: frame.place.occurrence, succeeded });
             }
             _ => {}
         }
@@ -222,7 +231,7 @@ impl Journal {
     /// The future of `op` is being polled from somewhere that the driver cannot follow.
     pub(in crate::replay) fn escaped(&mut self, op: OpId, whither: &str) {
         if op.0 > self.body_calls {
-            let name = &self.slot(op).name;
+            let name = &self.frame(op).name;
             let cause = Cause::msg(format!(
                 "{name:?} was called by the workflow but is awaited {whither}, where a replay cannot follow it; await \
                  it in the workflow, with join! or durable::branch for concurrency"

@@ -43,7 +43,7 @@ pub(crate) enum Halt {
 }
 
 /// An operation, from its call until it is dropped.
-pub(super) struct Slot {
+pub(super) struct Frame {
     pub place: Place,
     pub kind: OperationKind,
     pub name: Cow<'static, str>,
@@ -106,7 +106,7 @@ pub(crate) struct Journal {
     probe: Option<Box<Probe>>,
     resumed: bool,
     // Boxed, since a node of the map has room for eleven and most runs have one.
-    slots: BTreeMap<OpId, Box<Slot>>,
+    frames: BTreeMap<OpId, Box<Frame>>,
     calls: u32,
     max_calls: u32,
     /// Results by commit order whose operations were polled since the result was last withdrawn.
@@ -132,15 +132,16 @@ pub(crate) struct Journal {
     unheeded: Vec<i64>,
     /// Warnings that the engine has yet to log and store.
     pub notices: Vec<Notice>,
-    /// Replay is over.
+    // A body starts only while `live` and `open` are set, `holds` is 0, nothing is written ahead, and there is no `halt`.
+    /// Replay is over. Until then nothing is written, and only recorded results move the workflow.
     live: bool,
-    /// The engine lets bodies start.
+    /// The *gate*. The engine shuts it while its lease is uncertain, and when the run is about to leave.
     open: bool,
-    /// Operations that wait for a permit.
+    /// The operations that have asked to start and were refused. They are woken once they may.
     parked: Vec<OpId>,
-    /// How many operations are in the middle of their bodies.
+    /// How many operations are in the middle of their bodies. The run stays in memory for them.
     pub working: usize,
-    /// How many of the engine's own writes must be over before a body starts.
+    /// How many of the engine's own writes must be over first, such as the mark that the run has compensations.
     pub(super) holds: usize,
     halt: Option<Halt>,
 }
@@ -148,6 +149,7 @@ pub(crate) struct Journal {
 impl Journal {
     /// `entries` are in commit order. They are the run's own, or the old ones if `directives` ask for reuse.
     pub fn new(entries: Vec<Entry>, mut directives: Directives, generation: i32, max_calls: u32) -> Self {
+        debug_assert!(entries.is_sorted_by_key(|entry| entry.seq));
         directives.enter(generation);
         let own = directives.reuse.is_none();
         let markers = entries.iter().filter(|entry| own && entry.kind == OperationKind::Patch);
@@ -162,7 +164,7 @@ impl Journal {
                 .collect(),
             probe: None,
             resumed: false,
-            slots: BTreeMap::new(),
+            frames: BTreeMap::new(),
             calls: 0,
             max_calls,
             offers: BTreeMap::new(),
@@ -212,8 +214,8 @@ impl Journal {
         self.reuse.is_some() || self.retrial.as_ref().is_some_and(|retrial| retrial.aligner.has_format_1())
     }
 
-    pub(super) fn slot(&mut self, op: OpId) -> &mut Slot {
-        self.slots.get_mut(&op).expect("a slot lives as long as its operation")
+    pub(super) fn frame(&mut self, op: OpId) -> &mut Frame {
+        self.frames.get_mut(&op).expect("a frame lives as long as its operation")
     }
 
     /// Hands over the next entries to write, which the caller commits before it asks again.
@@ -263,8 +265,8 @@ impl Journal {
     /// Ends a re-run's replay. A branch that is still open has something to run again, so its old end is not kept.
     pub fn take_reuse(&mut self) -> Option<Box<Reuse>> {
         let mut reuse = self.reuse.take()?;
-        let open = self.slots.values_mut().filter(|slot| slot.kind.opens_branch() && !slot.awaited);
-        let ends: HashSet<i32> = open.filter_map(|slot| Some(slot.result.take()?.seq)).collect();
+        let open = self.frames.values_mut().filter(|frame| frame.kind.opens_branch() && !frame.awaited);
+        let ends: HashSet<i32> = open.filter_map(|frame| Some(frame.result.take()?.seq)).collect();
         reuse.adopted.retain(|entry| !ends.contains(&entry.seq));
         Some(reuse)
     }
@@ -288,8 +290,8 @@ impl Journal {
 
     /// Whether the workflow awaits any operation.
     pub fn is_awaiting(&self) -> bool {
-        let under_way = |slot: &Slot| slot.progress > Progress::Called && !slot.kind.opens_branch();
-        self.slots.values().any(|slot| slot.progress < Progress::Delivered && (slot.awaited || under_way(slot)))
+        let under_way = |frame: &Frame| frame.progress > Progress::Called && !frame.kind.opens_branch();
+        self.frames.values().any(|frame| frame.progress < Progress::Delivered && (frame.awaited || under_way(frame)))
     }
 
     /// How many operations the run has called; a measure of what a replay costs.
@@ -299,7 +301,7 @@ impl Journal {
 
     /// The name of an operation that somebody still holds.
     pub fn survivor(&self) -> Option<&str> {
-        self.slots.values().find(|slot| slot.effect == Effect::Once).map(|slot| &*slot.name)
+        self.frames.values().find(|frame| frame.effect == Effect::Once).map(|frame| &*frame.name)
     }
 
     /// Adds to `cause` what the workflow has dropped along the way.
@@ -326,8 +328,8 @@ impl Journal {
             (self.body_calls, self.max_calls, self.directives.destination) = (self.calls, u32::MAX, None);
             self.halt = None;
         }
-        let slot = self.slot(op);
-        self.part = Part::Undo(slot.place.path.clone(), slot.result.as_ref().map(|result| result.seq));
+        let frame = self.frame(op);
+        self.part = Part::Undo(frame.place.path.clone(), frame.result.as_ref().map(|result| result.seq));
     }
 
     /// The divergence, if the part being replayed has not called something that it recorded.

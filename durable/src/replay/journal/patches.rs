@@ -78,13 +78,13 @@ impl Journal {
     /// If the replay was a probe, leaves its marker to be written. The run must then begin again.
     pub fn end_probe(&mut self) -> bool {
         let Some(Probe { mut marker, last_seq, calls }) = self.probe.take().map(|probe| *probe) else { return false };
-        let called_since = self.slots.range(OpId(calls + 1)..).map(|(_, slot)| slot);
-        let displaced = called_since.filter(|slot| slot.effect == Effect::Once).map(|slot| Displaced {
-            branch: slot.place.path.clone(),
-            name: slot.name.clone(),
-            arguments: slot.arguments,
-            site: slot.source.map(Site::of),
-            token: slot.place.token,
+        let called_since = self.frames.range(OpId(calls + 1)..).map(|(_, frame)| frame);
+        let displaced = called_since.filter(|frame| frame.effect == Effect::Once).map(|frame| Displaced {
+            branch: frame.place.path.clone(),
+            name: frame.name.clone(),
+            arguments: frame.arguments,
+            site: frame.source.map(Site::of),
+            token: frame.place.token,
             claimed: false,
         });
         marker.outcome = marker.outcome.with_detail(|detail| detail.displaced = displaced.collect());

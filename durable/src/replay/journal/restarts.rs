@@ -16,14 +16,15 @@ impl Journal {
     /// Forgets what such operations have done or read and not yet committed. Returns whom to wake.
     pub fn restart_database_calls(&mut self) -> Vec<Waker> {
         for op in self.outbox.leave_out_the_database() {
-            self.slots.get_mut(&op).into_iter().for_each(|slot| slot.unwritten -= 1);
+            self.frames.get_mut(&op).into_iter().for_each(|frame| frame.unwritten -= 1);
         }
         let mut wakers = Vec::new();
-        for slot in self.slots.values_mut().filter(|slot| slot.result.is_none() && slot.progress < Progress::Delivered)
+        for frame in
+            self.frames.values_mut().filter(|frame| frame.result.is_none() && frame.progress < Progress::Delivered)
         {
-            if let Restart::Listening(waker) = &slot.restart {
+            if let Restart::Listening(waker) = &frame.restart {
                 wakers.push(waker.clone());
-                (slot.progress, slot.awaited, slot.restart) = (Progress::Begun, false, Restart::Due);
+                (frame.progress, frame.awaited, frame.restart) = (Progress::Begun, false, Restart::Due);
             }
         }
         wakers
@@ -31,9 +32,9 @@ impl Journal {
 
     /// Whether `op`, which is such an operation, must begin again. If not, `waker` is told when it must.
     pub(in crate::replay) fn must_restart(&mut self, op: OpId, waker: impl FnOnce() -> Waker) -> bool {
-        let slot = self.slot(op);
-        let is_open = slot.result.is_none() && slot.kept.is_none();
+        let frame = self.frame(op);
+        let is_open = frame.result.is_none() && frame.kept.is_none();
         let next = if is_open { Restart::Listening(waker()) } else { Restart::Unheard };
-        matches!(std::mem::replace(&mut slot.restart, next), Restart::Due) && is_open
+        matches!(std::mem::replace(&mut frame.restart, next), Restart::Due) && is_open
     }
 }

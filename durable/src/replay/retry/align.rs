@@ -10,14 +10,14 @@ use smallvec::SmallVec;
 use super::bearings::{Bearing, Bearings};
 use super::gap::LooseEnd;
 use super::guess::{Guess, Unless};
-use super::judge::{Judge, Verdict};
+use super::judge::{Judge, Ruling};
 use super::past::{Arguments, Call, Id, Past};
-use super::state::Turn;
+use super::state::Rank;
 use super::{Doubt, RetryState};
 use crate::codec::{Digest, mix};
 use crate::model::{Notice, WarningKind};
 use crate::replay::branches::{Cue, Place, name_digest, start_cue};
-use crate::replay::journal::Slot;
+use crate::replay::journal::Frame;
 use crate::replay::loops::{Items, Loops, Spot};
 use crate::replay::{BranchId, Calling, Effect, Entry, Halt, OperationKind, Origin, Site, State};
 
@@ -46,8 +46,6 @@ pub(in crate::replay) struct Answer {
     pub old_arguments: Option<Digest>,
     pub notice: Option<Notice>,
     pub halt: Option<Halt>,
-    /// An operator has settled it.
-    pub is_decided: bool,
     /// A set-aside call was made at this very point.
     pub was_made_here: bool,
 }
@@ -57,13 +55,15 @@ pub(in crate::replay) struct Answer {
 pub(in crate::replay) struct Standing {
     id: Id,
     /// That of the old result whose place it takes, if it runs again or comes of one that did.
-    pub(super) turn: Option<Turn>,
+    pub(super) rank: Option<Rank>,
     /// It runs again, and set-aside calls followed its old result.
     pub(super) has_followers: bool,
     /// The `seq` that its kept result had.
     kept_from: Option<i32>,
     /// It is a guess.
     pub unless: Option<Unless>,
+    /// An operator has settled it.
+    pub is_decided: bool,
 }
 
 /// Where one branch stands.
@@ -74,7 +74,7 @@ pub(super) struct Trail {
     pub loose_ends: Vec<LooseEnd>,
     /// Its latest result is not the one that the call had before.
     pub has_changed: bool,
-    pub turn: Option<Turn>,
+    pub rank: Option<Rank>,
     guesses: Vec<Guess>,
     /// The calls whose guesses it took over from the branch around it.
     inherited: Vec<Id>,
@@ -175,21 +175,21 @@ impl Aligner {
         let mut trail = self.trails.remove(&place.caller).unwrap_or_default();
         trail.cue = place.follows;
         let bearing = self.bearings.take(question, &self.past);
-        let (verdict, halt) = match question.recorded {
+        let (ruling, halt) = match question.recorded {
             Some(token) => {
-                (self.past.by_token.get(&token).map_or(Verdict::New, |&id| Verdict::of(id, question.unless)), None)
+                (self.past.by_token.get(&token).map_or(Ruling::New, |&id| Ruling::of(id, question.unless)), None)
             }
-            None if question.undoing => (Verdict::New, None),
-            None => self.settle(question, (&trail, bearing), Judge::new(self, question, &trail, bearing).verdict()),
+            None if question.undoing => (Ruling::New, None),
+            None => self.settle(question, (&trail, bearing), Judge::new(self, question, &trail, bearing).ruling()),
         };
         let was_made_here = self.past.by_natural.get(&place.natural).is_some_and(|&id| !self.past.calls[id].claimed);
-        let known = verdict.call();
+        let known = ruling.call();
         let id = known.unwrap_or_else(|| self.add(question));
         self.past.claim(id);
         // An old site from another build would make two places look like one.
         self.past.calls[id].site = call.source.map(Site::of).or(self.past.calls[id].site);
         self.has_seen_own_receiver |= question.own_receiver;
-        self.move_on(&mut trail, question, (&verdict, bearing), id);
+        self.move_on(&mut trail, question, (&ruling, bearing), id);
         self.note_bearing(question, bearing, id);
 
         let old = &self.past.calls[id];
@@ -198,11 +198,12 @@ impl Aligner {
         let goes_again = ended.filter(|_| self.result_to_keep(old).is_none());
         let standing = Standing {
             id,
-            turn: if known.is_some() { goes_again.map(|entry| self.state.turn(entry)) } else { trail.turn },
+            rank: if known.is_some() { goes_again.map(|entry| self.state.rank(entry)) } else { trail.rank },
             has_followers: goes_again.is_some()
                 && old.gives.iter().any(|&cue| self.past.unclaimed_followers(cue).next().is_some()),
             kept_from: kept.map(|entry| entry.seq),
-            unless: verdict.unless(),
+            unless: ruling.unless(),
+            is_decided: question.recorded.is_none() && self.state.decision(place, &call.name).is_some(),
         };
         if let Some(opened) = place.opened {
             let inner = self.trail_inside(&trail, place, known.is_some(), old.token);
@@ -216,22 +217,21 @@ impl Aligner {
             old_arguments: old
                 .latest
                 .as_ref()
-                .filter(|_| matches!(verdict, Verdict::Drifted(_)))
+                .filter(|_| matches!(ruling, Ruling::Drifted(_)))
                 .and_then(|entry| entry.arguments),
-            notice: matches!(verdict, Verdict::NewReceiver).then(|| new_receiver(place, &call.name)),
-            is_decided: question.recorded.is_none() && self.state.decision(place, &call.name).is_some(),
+            notice: matches!(ruling, Ruling::NewReceiver).then(|| new_receiver(place, &call.name)),
             was_made_here,
             halt,
         }
     }
 
     /// The operation is dropped before its result has reached the workflow.
-    pub fn abandon(&mut self, slot: &Slot) {
-        if let Some((trail, standing)) = self.trails.get_mut(&slot.place.caller).zip(slot.standing) {
+    pub fn abandon(&mut self, frame: &Frame) {
+        if let Some((trail, standing)) = self.trails.get_mut(&frame.place.caller).zip(frame.standing) {
             trail.open = trail.open.saturating_sub(1);
             trail.open_before = trail.open_before.saturating_sub(1);
             let gives = &self.past.calls[standing.id].gives;
-            trail.loose_ends.extend(gives.iter().map(|&cue| LooseEnd::new(cue, slot.place.spot)));
+            trail.loose_ends.extend(gives.iter().map(|&cue| LooseEnd::new(cue, frame.place.spot)));
         }
     }
 
@@ -240,42 +240,42 @@ impl Aligner {
         &self,
         question: &Question,
         (trail, bearing): (&Trail, Bearing),
-        verdict: Verdict,
-    ) -> (Verdict, Option<Halt>) {
+        ruling: Ruling,
+    ) -> (Ruling, Option<Halt>) {
         let Question { place, call, .. } = *question;
         let decision = self.state.decision(place, &call.name).filter(|_| !call.kind.opens_branch());
-        let verdict = match (verdict, decision) {
-            (Verdict::Doubt(candidates, why), Some(decision)) => match decision.candidate {
-                None => Verdict::New,
+        let ruling = match (ruling, decision) {
+            (Ruling::Doubt(candidates, why), Some(decision)) => match decision.candidate {
+                None => Ruling::New,
                 Some(nth) => match candidates.get((nth as usize).wrapping_sub(1)) {
                     Some(&id) => {
                         let wrong = self.belied(&trail.guesses, question, id);
                         let mistaken = |guess: &Guess| Halt::Mistaken(guess.natural, self.past.calls[guess.id].token);
-                        return (Verdict::Same(id), wrong.map(mistaken));
+                        return (Ruling::Same(id), wrong.map(mistaken));
                     }
-                    None => Verdict::Doubt(candidates, why),
+                    None => Ruling::Doubt(candidates, why),
                 },
             },
-            (_, Some(decision)) if decision.candidate.is_none() && decision.step.is_numbered() => Verdict::New,
-            (Verdict::Doubt(..), None) if question.pinned => return (Verdict::New, None),
-            (verdict, _) => verdict,
+            (_, Some(decision)) if decision.candidate.is_none() && decision.step.is_numbered() => Ruling::New,
+            (Ruling::Doubt(..), None) if question.pinned => return (Ruling::New, None),
+            (ruling, _) => ruling,
         };
         let arguments = call.arguments.digest().map_or(Arguments::None, Arguments::Digest);
         let twin = self.past.with_arguments(call.kind, &call.name, arguments).first();
         let mistake = || match twin.and_then(|twin| self.anchors.get_key_value(twin)) {
             Some((&twin, &(natural, anchor))) if bearing.is_adrift && anchor == bearing.anchor => Some((natural, twin)),
-            _ => self.refuted(&trail.guesses, question, (&verdict, bearing)).map(|guess| (guess.natural, guess.id)),
+            _ => self.refuted(&trail.guesses, question, (&ruling, bearing)).map(|guess| (guess.natural, guess.id)),
         };
-        if let Some((natural, id)) = verdict.call().is_none().then(mistake).flatten() {
-            return (Verdict::New, Some(Halt::Mistaken(natural, self.past.calls[id].token)));
+        if let Some((natural, id)) = ruling.call().is_none().then(mistake).flatten() {
+            return (Ruling::New, Some(Halt::Mistaken(natural, self.past.calls[id].token)));
         }
-        match verdict {
-            Verdict::Doubt(candidates, why) => {
+        match ruling {
+            Ruling::Doubt(candidates, why) => {
                 let candidates =
                     candidates.iter().take(10).map(|&id| self.past.calls[id].describe(arguments)).collect();
-                (Verdict::New, Some(Halt::InDoubt(Box::new(Doubt { step: place.label(&call.name), why, candidates }))))
+                (Ruling::New, Some(Halt::InDoubt(Box::new(Doubt { step: place.label(&call.name), why, candidates }))))
             }
-            verdict => (verdict, None),
+            ruling => (ruling, None),
         }
     }
 
@@ -298,8 +298,8 @@ impl Aligner {
         })
     }
 
-    /// Updates `trail` for a call that has got `verdict`.
-    fn move_on(&self, trail: &mut Trail, question: &Question, (verdict, bearing): (&Verdict, Bearing), id: Id) {
+    /// Updates `trail` for a call that has got `ruling`.
+    fn move_on(&self, trail: &mut Trail, question: &Question, (ruling, bearing): (&Ruling, Bearing), id: Id) {
         let Question { place, call, loops, .. } = *question;
         let made = &self.past.calls[id];
         trail.open += 1;
@@ -309,9 +309,9 @@ impl Aligner {
             trail.guesses.retain(|guess| !confirms || !loops.may_have_led_to(guess.spot, place.spot));
         }
         let guess = |unless| Guess { natural: place.natural, spot: place.spot, bearing, id, unless };
-        match *verdict {
-            Verdict::Guess(_) => trail.guesses.push(guess(Unless::NewEffect)),
-            Verdict::InSeries(_) if !trail.guesses.iter().any(|guess| self.past.calls[guess.id].has_role_of(made)) => {
+        match *ruling {
+            Ruling::Guess(_) => trail.guesses.push(guess(Unless::NewEffect)),
+            Ruling::InSeries(_) if !trail.guesses.iter().any(|guess| self.past.calls[guess.id].has_role_of(made)) => {
                 trail.guesses.push(guess(Unless::AnotherItem));
             }
             _ => {}
@@ -355,7 +355,7 @@ impl Aligner {
         inner.guesses.clone_from(&outer.guesses);
         inner.inherited = outer.guesses.iter().map(|guess| guess.id).collect();
         if !known {
-            (inner.loose_ends, inner.turn) = (outer.loose_ends.clone(), outer.turn);
+            (inner.loose_ends, inner.rank) = (outer.loose_ends.clone(), outer.rank);
             inner.loose_ends.push(LooseEnd::new(outer.cue, outer.spot));
             (inner.open, inner.open_before) = (outer.open_before, outer.open_before);
         }
@@ -373,16 +373,16 @@ impl Aligner {
     }
 
     /// Returns whether `result` is from before the latest retry.
-    pub fn deliver(&mut self, slot: &Slot, result: &Entry, cue: Cue, (loops, spot): (&Loops, Spot)) -> bool {
-        let Some(standing) = slot.standing else { return false };
-        let inner = slot.place.opened.and_then(|opened| self.trails.remove(&opened));
-        if slot.kind != OperationKind::Branch {
+    pub fn deliver(&mut self, frame: &Frame, result: &Entry, cue: Cue, (loops, spot): (&Loops, Spot)) -> bool {
+        let Some(standing) = frame.standing else { return false };
+        let inner = frame.place.opened.and_then(|opened| self.trails.remove(&opened));
+        if frame.kind != OperationKind::Branch {
             let seq = standing.kept_from.unwrap_or(result.seq);
             self.newest_seen = self.newest_seen.max(if seq > self.first_void { i32::MAX } else { seq });
         }
         self.past.note_cue(standing.id, cue);
         let others = self.past.calls[standing.id].gives.iter().copied().filter(|&other| other != cue);
-        let trail = self.trails.entry(slot.place.caller).or_default();
+        let trail = self.trails.entry(frame.place.caller).or_default();
         trail.has_changed = others.clone().next().is_some();
         if trail.has_changed {
             self.bearings.has_seen_a_change = true;
@@ -395,7 +395,7 @@ impl Aligner {
         (trail.cue, trail.spot) = (cue, spot);
         trail.open = trail.open.saturating_sub(1);
         trail.open_before = trail.open;
-        trail.turn = inner.as_ref().map_or(standing.turn, |inner| inner.turn);
+        trail.rank = inner.as_ref().map_or(standing.rank, |inner| inner.rank);
         if let Some(inner) = inner {
             // Those of other items are only copies, which may be out of date.
             let is_own = |guess: &Guess| !inner.inherited.contains(&guess.id);
@@ -404,10 +404,10 @@ impl Aligner {
             trail.guesses.retain(|guess| guess.id != standing.id);
         }
         // Whatever follows a changed result shows nothing about what led to it.
-        let before = self.past.calls[standing.id].latest.as_ref().filter(|_| !slot.kind.opens_branch());
+        let before = self.past.calls[standing.id].latest.as_ref().filter(|_| !frame.kind.opens_branch());
         let is_as_before = before.is_some_and(|before| before.outcome.ended_at == result.outcome.ended_at);
         if trail.has_changed && !is_as_before {
-            trail.guesses.retain(|guess| !loops.may_have_led_to(guess.spot, slot.place.spot));
+            trail.guesses.retain(|guess| !loops.may_have_led_to(guess.spot, frame.place.spot));
         }
         !self.by_format_1 && result.seq <= self.state.since
     }

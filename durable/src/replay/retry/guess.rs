@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::align::{Aligner, Question};
 use super::bearings::Bearing;
-use super::judge::Verdict;
+use super::judge::Ruling;
 use super::past::{Arguments, Id};
 use crate::codec::Digest;
 use crate::replay::Site;
@@ -41,21 +41,21 @@ impl Aligner {
         &self,
         guesses: &'a [Guess],
         Question { place, call, loops, .. }: &Question,
-        (verdict, bearing): (&Verdict, Bearing),
+        (ruling, bearing): (&Ruling, Bearing),
     ) -> Option<&'a Guess> {
         // To ask whether it is the call that was expected is no surprise.
         let digest = call.arguments.digest().map_or(Arguments::None, Arguments::Digest);
         let is_expected = |&id: &Id| {
             self.past.calls[id].arguments == digest && self.past.followers(place.follows).any(|next| next == id)
         };
-        if matches!(verdict, Verdict::Doubt(candidates, _) if candidates.first().is_some_and(is_expected)) {
+        if matches!(ruling, Ruling::Doubt(candidates, _) if candidates.first().is_some_and(is_expected)) {
             return None;
         }
         let words = &call.arguments.words;
         let expected = || self.past.unclaimed_followers(place.follows).take(8);
         let is_unexpected = expected().next().is_some();
         let about_a_mended_item = words.iter().any(|word| self.mended_words.contains(word));
-        let is_declared_new = matches!(verdict, Verdict::New) && self.state.decision(place, &call.name).is_some();
+        let is_declared_new = matches!(ruling, Ruling::New) && self.state.decision(place, &call.name).is_some();
         // If the displaced call opened the items of a loop, the guess came before that loop.
         let displaced = || {
             expected().filter(|&id| {
@@ -87,7 +87,7 @@ impl Aligner {
                     displaced().any(|id| is_declared_new && is_nameless || self.names_another(words, id))
                 }
                 Unless::NewEffect if loops.fans_out(guess.spot) => true,
-                Unless::NewEffect => !matches!(verdict, Verdict::Doubt(..)) || about_a_mended_item,
+                Unless::NewEffect => !matches!(ruling, Ruling::Doubt(..)) || about_a_mended_item,
             }
         };
         // What was adrift is the likeliest to be wrong, and then what was guessed for this item.

@@ -21,9 +21,9 @@ use std::time::{Duration, Instant};
 
 pub(super) use self::align::{Aligner, Answer, Question, Standing};
 pub(super) use self::guess::Unless;
-use self::state::Turn;
+use self::state::Rank;
 pub(crate) use self::state::{Decision, RetryState};
-use super::journal::Slot;
+use super::journal::Frame;
 use super::{OpId, OperationKind};
 
 /// How long one step may keep the results behind it waiting. It may itself be waiting for what they lead to.
@@ -41,13 +41,13 @@ pub(crate) struct Doubt {
 /// Has concurrent calls go on in the order that they had before the retry.
 ///
 /// Under `buffer_unordered`, which call follows which result depends on that order. So a failed step that runs again,
-/// and the new steps that it leads to, take the *turn* of its old error, and the kept results after that wait for them.
+/// and the new steps that it leads to, take the *rank* of its old error, and the kept results after that wait for them.
 pub(crate) struct Retrial {
     pub(super) aligner: Aligner,
-    /// Operations whose kept results are not back in the journal yet, by turn.
-    kept: BTreeMap<Turn, OpId>,
-    /// The steps that are running, or about to, by turn.
-    fresh: BTreeSet<(Turn, OpId)>,
+    /// Operations whose kept results are not back in the journal yet, by rank.
+    kept: BTreeMap<Rank, OpId>,
+    /// The steps that are running, or about to, by rank.
+    fresh: BTreeSet<(Rank, OpId)>,
     /// Since when they have kept others waiting.
     holding_since: Option<Instant>,
     out_of_patience: bool,
@@ -60,44 +60,44 @@ impl Retrial {
 
     pub(super) fn recognize(&mut self, op: OpId, question: &Question) -> Answer {
         let answer = self.aligner.recognize(question);
-        self.kept.extend(answer.kept.as_ref().map(|kept| (self.aligner.state.turn(kept), op)));
+        self.kept.extend(answer.kept.as_ref().map(|kept| (self.aligner.state.rank(kept), op)));
         answer
     }
 
     /// The operation has its result, or has been dropped.
-    pub(super) fn forget(&mut self, op: OpId, slot: &Slot) {
-        if let Some(kept) = &slot.kept {
-            self.kept.remove(&self.aligner.state.turn(kept));
+    pub(super) fn forget(&mut self, op: OpId, frame: &Frame) {
+        if let Some(kept) = &frame.kept {
+            self.kept.remove(&self.aligner.state.rank(kept));
         }
-        if turn(slot).is_some_and(|turn| self.fresh.remove(&(turn, op))) {
+        if rank(frame).is_some_and(|rank| self.fresh.remove(&(rank, op))) {
             (self.holding_since, self.out_of_patience) = (None, false);
         }
     }
 
-    pub(super) fn ask_to_start(&mut self, op: OpId, slot: &Slot) -> bool {
-        let is_brief = matches!(slot.kind, OperationKind::Step | OperationKind::Value | OperationKind::Request);
-        self.fresh.extend(turn(slot).filter(|_| is_brief).map(|turn| (turn, op)));
-        self.may_start(slot)
+    pub(super) fn ask_to_start(&mut self, op: OpId, frame: &Frame) -> bool {
+        let is_brief = matches!(frame.kind, OperationKind::Step | OperationKind::Value | OperationKind::Request);
+        self.fresh.extend(rank(frame).filter(|_| is_brief).map(|rank| (rank, op)));
+        self.may_start(frame)
     }
 
-    /// One without a turn waits for every kept result, since it may have lost a race to one.
-    pub(super) fn may_start(&self, slot: &Slot) -> bool {
-        let turn = turn(slot).unwrap_or((Reverse(0), i32::MAX));
-        let leads_to_others = slot.standing.is_some_and(|standing| standing.has_followers);
-        self.kept.keys().next().is_none_or(|&kept| kept > turn) && !(leads_to_others && self.waits_for_fresh(turn))
+    /// One without a rank waits for every kept result, since it may have lost a race to one.
+    pub(super) fn may_start(&self, frame: &Frame) -> bool {
+        let rank = rank(frame).unwrap_or((Reverse(0), i32::MAX));
+        let leads_to_others = frame.standing.is_some_and(|standing| standing.has_followers);
+        self.kept.keys().next().is_none_or(|&kept| kept > rank) && !(leads_to_others && self.waits_for_fresh(rank))
     }
 
     pub(super) fn next_kept(&mut self) -> Option<OpId> {
-        let turn = *self.kept.keys().next()?;
-        if self.waits_for_fresh(turn) { None } else { self.kept.remove(&turn) }
+        let rank = *self.kept.keys().next()?;
+        if self.waits_for_fresh(rank) { None } else { self.kept.remove(&rank) }
     }
 
-    fn waits_for_fresh(&self, turn: Turn) -> bool {
-        !self.out_of_patience && self.aligner.has_unclaimed() && self.fresh.first().is_some_and(|first| first.0 < turn)
+    fn waits_for_fresh(&self, rank: Rank) -> bool {
+        !self.out_of_patience && self.aligner.has_unclaimed() && self.fresh.first().is_some_and(|first| first.0 < rank)
     }
 
     pub(super) fn is_holding_back(&self) -> bool {
-        let last = self.kept.keys().next_back().or(self.fresh.last().map(|(turn, _)| turn));
+        let last = self.kept.keys().next_back().or(self.fresh.last().map(|(rank, _)| rank));
         last.is_some_and(|&last| self.waits_for_fresh(last))
     }
 
@@ -125,6 +125,6 @@ impl Retrial {
     }
 }
 
-fn turn(slot: &Slot) -> Option<Turn> {
-    slot.standing?.turn
+fn rank(frame: &Frame) -> Option<Rank> {
+    frame.standing?.rank
 }

@@ -34,10 +34,10 @@ pub(crate) struct Decision {
 
 /// Orders old results. One that a later round has come to goes before one that it has not, which lost a race or came
 /// too late.
-pub(super) type Turn = (Reverse<usize>, i32);
+pub(super) type Rank = (Reverse<usize>, i32);
 
 impl RetryState {
-    pub(super) fn turn(&self, entry: &Entry) -> Turn {
+    pub(super) fn rank(&self, entry: &Entry) -> Rank {
         (Reverse(self.rounds.partition_point(|&last| last < entry.seq)), entry.seq)
     }
 

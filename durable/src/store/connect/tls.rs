@@ -107,8 +107,7 @@ impl Tls {
 
     /// Reads the files anew for each connection, so that renewed certificates need no restart.
     pub(super) fn connector(&self) -> Result<MakeRustlsConnect, String> {
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds far faster than aws-lc")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = crate::crypto::provider()?;
         let roots = match &self.roots {
             Roots::None => None,
             Roots::File(path) => Some(read_all("sslrootcert", path)?),

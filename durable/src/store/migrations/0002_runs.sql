@@ -20,7 +20,11 @@ alter table {s}.runs
     add column company integer,
     -- and how many of its recoveries were put down to other runs.
     add column excused integer;
-alter table {s}.runs alter column era drop default;
+alter table {s}.runs alter column era drop default,
+    -- Not validated, which would read every row.
+    add constraint owned_while_pending check ((owner is not null) = (status = 'PENDING')) not valid,
+    add constraint finished_when_ended
+        check ((finished_at is null) = (status = any ('{ENQUEUED,PENDING,SUSPENDED,PAUSED}'::text[]))) not valid;
 
 -- A digest of the call's arguments.
 alter table {s}.entries add column arguments bigint;

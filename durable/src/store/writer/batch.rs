@@ -11,7 +11,7 @@ use crate::model::{Epoch, Era, Fence, Incarnation, RunKey, Server};
 use crate::replay::Entry;
 use crate::store::endings::{self, Finish, Park};
 use crate::store::query::scalar;
-use crate::store::starts::{self, Labels, NewRun};
+use crate::store::starts::{self, Identity, NewRun};
 use crate::store::{Query, StoreResult, entries, leases};
 
 #[derive(Debug)]
@@ -124,12 +124,12 @@ impl<'a> Batch<'a> {
     }
 
     /// With `repeat`, a write that has committed before is answered as done.
-    pub fn queries(&self, labels: &'a Labels, repeat: bool) -> Vec<Query<'a>> {
+    pub fn queries(&self, identity: &'a Identity, repeat: bool) -> Vec<Query<'a>> {
         fn jobs<T: Copy>(placed: &[(usize, T)]) -> Option<Vec<T>> {
             (!placed.is_empty()).then(|| placed.iter().map(|(_, job)| *job).collect())
         }
         let queries = [
-            jobs(&self.starts).map(|runs| starts::insert(labels, &runs)),
+            jobs(&self.starts).map(|runs| starts::insert(identity, &runs)),
             jobs(&self.appends).map(|runs| entries::append(&runs, repeat)),
             jobs(&self.finishes).map(|runs| endings::finish(&runs, repeat)),
             jobs(&self.parks).map(|runs| endings::park(&runs)),

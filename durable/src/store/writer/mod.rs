@@ -1,7 +1,7 @@
 //! Group commit: the starts, checkpoints and endings of all runs, sent as whatever has gathered.
 //!
 //! Nothing waits on a timer. A lone write goes at once, and batches grow only while commits are in flight. A run has
-//! one write under way at a time, which keeps its entries in order whichever lane takes them.
+//! one write under way at a time, which keeps its entries in order whichever worker takes them.
 
 mod batch;
 
@@ -14,8 +14,8 @@ use tokio_util::task::TaskTracker;
 use self::batch::{Answer, Batch, Job};
 use super::endings::{Finish, Park};
 use super::runs::{self, Found};
-use super::starts::{Labels, NewRun};
-use super::{Backoff, Db, Line, StoreError, StoreResult, persist};
+use super::starts::{Identity, NewRun};
+use super::{Backoff, Db, DedicatedConnection, StoreError, StoreResult, persist};
 use crate::model::{Epoch, Era, Fence, RunKey, Server};
 use crate::replay::Entry;
 
@@ -27,10 +27,10 @@ const BATCH_ROWS: usize = 256;
 /// The most bytes that a socket surely takes without its reader's help.
 const AT_ONCE: usize = 32 << 10;
 
-/// While one lane waits for its commit to reach the disk, the other's statements execute.
-pub(crate) const LANES: usize = 2;
+/// While one worker waits for its commit to reach the disk, the other's statements execute.
+pub(crate) const WORKERS: usize = 2;
 
-/// How often a skipped write is simply sent again before anyone asks why: most often the other lane had its row, or
+/// How often a skipped write is simply sent again before anyone asks why: most often the other worker had its row, or
 /// its parent's.
 const QUIET_TRIES: u32 = 4;
 
@@ -39,14 +39,14 @@ type Request = (Arc<Job>, (usize, usize), oneshot::Sender<Answer>);
 
 pub(crate) struct Writer {
     db: Arc<Db>,
-    labels: Labels,
+    identity: Identity,
     requests: mpsc::UnboundedSender<Request>,
     /// The starts that are written alone: because their batches failed, and because those might.
     failed_starts: TaskTracker,
     lone_starts: TaskTracker,
 }
 
-/// The end of the writer's queue that its lanes share.
+/// The end of the writer's queue that its workers share.
 pub(crate) struct Intake(Mutex<mpsc::UnboundedReceiver<Request>>);
 
 #[derive(Debug)]
@@ -77,29 +77,29 @@ pub(crate) struct Created {
 }
 
 impl Writer {
-    pub fn new(db: &Arc<Db>, labels: Labels) -> (Self, Arc<Intake>) {
+    pub fn new(db: &Arc<Db>, identity: Identity) -> (Self, Arc<Intake>) {
         let (requests, intake) = mpsc::unbounded_channel();
         let (failed_starts, lone_starts) = Default::default();
-        (Self { db: db.clone(), labels, requests, failed_starts, lone_starts }, Arc::new(Intake(Mutex::new(intake))))
+        (Self { db: db.clone(), identity, requests, failed_starts, lone_starts }, Arc::new(Intake(Mutex::new(intake))))
     }
 
-    /// Commits batches for ever. An `eager` lane connects at once, while the server has a connection to spare.
-    pub async fn lane(&self, intake: Arc<Intake>, eager: bool) {
-        let (mut line, mut backoff) = (Line::new(&self.db), Backoff::default());
+    /// Commits batches for ever. An `eager` worker connects at once, while the server has a connection to spare.
+    pub async fn work(&self, intake: Arc<Intake>, eager: bool) {
+        let (mut connection, mut backoff) = (DedicatedConnection::new(&self.db), Backoff::default());
         if eager {
-            let _ = line.connect().await;
+            let _ = connection.connect().await;
         }
         loop {
-            // A lane that has lost its connection leaves the work to the other.
+            // A worker that has lost its connection leaves the work to the other.
             while backoff.tries() > 0
-                && let Err(error) = line.connect().await
+                && let Err(error) = connection.connect().await
             {
                 backoff.after("commit checkpoints", &error).await;
             }
             let mut requests = intake.gather().await;
             metrics::histogram!("durable_batch_size").record(requests.len() as f64);
             let sent = std::time::Instant::now();
-            let answers = match self.commit(&mut line, &mut requests).await {
+            let answers = match self.commit(&mut connection, &mut requests).await {
                 Ok(answers) => answers,
                 Err(error) if error.is_disconnect() => {
                     backoff.after("commit checkpoints", &error).await;
@@ -116,19 +116,23 @@ impl Writer {
     }
 
     /// Answers and takes out the requests that build on another server, and commits the rest.
-    async fn commit(&self, line: &mut Line, requests: &mut Vec<Request>) -> StoreResult<Vec<Answer>> {
-        line.connect().await?;
-        let server = line.server();
+    async fn commit(
+        &self,
+        connection: &mut DedicatedConnection,
+        requests: &mut Vec<Request>,
+    ) -> StoreResult<Vec<Answer>> {
+        connection.connect().await?;
+        let server = connection.server();
         let is_foreign = |(job, ..): &mut Request| job.server().zip(server).is_some_and(|(old, new)| old != new);
         requests.extract_if(.., is_foreign).for_each(|request| reply(request, Answer::OtherServer));
         let batch = Batch::new(requests.iter().map(|(job, ..)| &**job));
-        let writes = batch.queries(&self.labels, false);
+        let writes = batch.queries(&self.identity, false);
         let is_large = writes.len() > 1 && requests.iter().map(|(_, (_, bytes), _)| bytes).sum::<usize>() > AT_ONCE;
         let before = [server.is_none().then(|| batch.server_check()), is_large.then(|| batch.mark())];
         let mut queries: Vec<_> = before.into_iter().flatten().flatten().collect();
         let checks = queries.len();
         queries.extend(writes);
-        if queries.is_empty() { Ok(Vec::new()) } else { batch.answers(&line.run_all(&queries).await?[checks..]) }
+        if queries.is_empty() { Ok(Vec::new()) } else { batch.answers(&connection.run_all(&queries).await?[checks..]) }
     }
 
     /// Gives `run` back, and whether it was created or its id was taken.
@@ -156,7 +160,7 @@ impl Writer {
         };
         match Arc::into_inner(job) {
             Some(Job::Start(run)) => Ok((*run, started)),
-            _ => unreachable!("a lane lets go of a job before it answers"),
+            _ => unreachable!("a worker lets go of a job before it answers"),
         }
     }
 
@@ -192,7 +196,7 @@ impl Writer {
                 _ => Box::pin(self.wait_for_row(Some(fence), &mut backoff)).await?,
             }
         };
-        match Arc::into_inner(job).expect("a lane lets go of a job before it answers") {
+        match Arc::into_inner(job).expect("a worker lets go of a job before it answers") {
             Job::Append(_, entries) if !is_done => Err(Refused::OtherServer(entries)),
             job => Ok(job),
         }
@@ -206,7 +210,7 @@ impl Writer {
 
     async fn move_over(&self, job: &mut Arc<Job>) -> Result<(), Refused> {
         let server = self.confirm(job.fence().ok_or(Refused::Fenced)?).await?;
-        Arc::get_mut(job).expect("a lane lets go of a job before it answers").move_to(server);
+        Arc::get_mut(job).expect("a worker lets go of a job before it answers").move_to(server);
         Ok(())
     }
 
@@ -241,10 +245,10 @@ impl Writer {
         !self.failed_starts.is_empty() || !self.lone_starts.is_empty() && self.db.has_blocked_requests()
     }
 
-    /// Writes `job` through the pool, where it can fail or wait without holding up a lane.
+    /// Writes `job` through the pool, where it can fail or wait without holding up a worker.
     async fn alone(&self, job: &Job) -> Result<Answer, Refused> {
         let batch = Batch::new([job]);
-        let queries: Vec<_> = batch.server_check().into_iter().chain(batch.queries(&self.labels, true)).collect();
+        let queries: Vec<_> = batch.server_check().into_iter().chain(batch.queries(&self.identity, true)).collect();
         let answers = match persist("commit a checkpoint", || self.db.run_all(&queries)).await {
             Err(error) if error.is_another_server() => return Ok(Answer::OtherServer),
             rows => rows.and_then(|rows| batch.answers(&rows[rows.len() - 1..])).map_err(Refused::Rejected)?,

@@ -15,7 +15,7 @@ const WIDTH: f64 = 1000.0;
 /// The least width of a bar, so that an instant shows.
 const SLIVER: f64 = 4.0;
 
-const MOST_LANES: usize = 12;
+const MOST_TRACKS: usize = 12;
 
 /// A stretch of time, and the class that colours it.
 struct Span(SystemTime, SystemTime, &'static str);
@@ -122,24 +122,24 @@ impl Axis {
         }
     }
 
-    /// The page at a glance: a lane for each branch, side by side.
-    pub fn lanes(&self, rows: &[Row<'_>]) -> Vec<(String, Markup)> {
-        let (mut lanes, mut places) = (Vec::<(&str, Vec<Item<'_>>)>::new(), HashMap::new());
+    /// The page at a glance: a track for each branch, side by side.
+    pub fn tracks(&self, rows: &[Row<'_>]) -> Vec<(String, Markup)> {
+        let (mut tracks, mut places) = (Vec::<(&str, Vec<Item<'_>>)>::new(), HashMap::new());
         for Row { item, .. } in rows {
             let path = item.operation().map_or("", |operation| operation.branch.as_str());
-            let next = places.len().min(MOST_LANES - 1);
+            let next = places.len().min(MOST_TRACKS - 1);
             let place = *places.entry(path).or_insert(next);
-            lanes.resize_with(lanes.len().max(place + 1), || (path, Vec::new()));
-            lanes[place].1.push(*item);
+            tracks.resize_with(tracks.len().max(place + 1), || (path, Vec::new()));
+            tracks[place].1.push(*item);
         }
-        let lane = |(place, (path, items)): (usize, (&str, Vec<Item<'_>>))| {
+        let track = |(place, (path, items)): (usize, (&str, Vec<Item<'_>>))| {
             let name = match path {
-                _ if place == MOST_LANES - 1 && places.len() > MOST_LANES => format!("{} more", places.len() - place),
+                _ if place == MOST_TRACKS - 1 && places.len() > MOST_TRACKS => format!("{} more", places.len() - place),
                 "" => "workflow".to_owned(),
                 path => path.to_owned(),
             };
             (name, self.strip(items))
         };
-        lanes.into_iter().enumerate().map(lane).collect()
+        tracks.into_iter().enumerate().map(track).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! A run's timeline: one page of its operations, and a lane for each branch on that page.
+//! A run's timeline: one page of its operations, and a track for each branch on that page.
 
 mod chart;
 mod entry;
@@ -39,7 +39,7 @@ pub(super) fn section(app: &App, read: &HistoryPage, query: &Params) -> Markup {
     let (page, last) = (read.skipped.0 / PAGE + 1, totals.found.saturating_sub(1) / PAGE + 1);
     let shown = rows::of(read, find.is_none(), page == last);
     let axis = Axis::new(&shown, run.finished_at.unwrap_or(app.now()));
-    let (lanes, is_blank) = (axis.lanes(&shown), totals.operations + totals.superseded + totals.incidents == 0);
+    let (tracks, is_blank) = (axis.tracks(&shown), totals.operations + totals.superseded + totals.incidents == 0);
     let turn = |label: &str, to: usize| {
         html! { @if to != page && (1..=last).contains(&to) { a.button href=(query.with("page", &to.to_string()).link("run")) { (label) } } }
     };
@@ -56,13 +56,13 @@ pub(super) fn section(app: &App, read: &HistoryPage, query: &Params) -> Markup {
             }
             div #timeline data-live {
                 @if !shown.is_empty() {
-                    div.lanes {
+                    div.tracks {
                         div.line.dim {
                             span { (text::number(totals.operations)) " operations" }
                             span.scale { span { "0" } @if axis.is_shortened { span { "long waits are shortened" } } span { (text::duration(axis.length())) } }
                         }
-                        @if lanes.len() > 1 || last > 1 {
-                            @for (name, strip) in lanes { div.line { span.name { (name) } (strip) } }
+                        @if tracks.len() > 1 || last > 1 {
+                            @for (name, strip) in tracks { div.line { span.name { (name) } (strip) } }
                         }
                     }
                 }

@@ -26,7 +26,7 @@ use crate::replay::branches::name_digest;
 use crate::replay::loops::Spot;
 use crate::replay::{Effect, Entry, OperationKind, Site, drift};
 
-pub(super) enum Verdict {
+pub(super) enum Ruling {
     Same(Id),
     /// The same, though its arguments differ: nothing that led to it has changed.
     Drifted(Id),
@@ -40,7 +40,7 @@ pub(super) enum Verdict {
     Doubt(Vec<Id>, &'static str),
 }
 
-impl Verdict {
+impl Ruling {
     pub fn of(id: Id, unless: Option<Unless>) -> Self {
         match unless {
             None => Self::Same(id),
@@ -111,16 +111,16 @@ impl<'a> Judge<'a> {
         }
     }
 
-    pub fn verdict(&self) -> Verdict {
+    pub fn ruling(&self) -> Ruling {
         let in_step = self.in_step();
-        let verdict = self.in_order(in_step.as_ref()).or(in_step).unwrap_or_else(|| self.out_of_step());
-        match verdict.call().filter(|&id| self.was_made_later(id)) {
+        let ruling = self.in_order(in_step.as_ref()).or(in_step).unwrap_or_else(|| self.out_of_step());
+        match ruling.call().filter(|&id| self.was_made_later(id)) {
             Some(id) if self.aligner.bearings.has_seen_a_change => return self.doubt(vec![id], LATER),
-            Some(_) => return Verdict::New,
+            Some(_) => return Ruling::New,
             None => {}
         }
-        let verdict = if self.bearing.is_adrift { self.adrift(verdict) } else { verdict };
-        let Some(id) = verdict.call().filter(|&id| self.was_mistaken_for(id)) else { return verdict };
+        let ruling = if self.bearing.is_adrift { self.adrift(ruling) } else { ruling };
+        let Some(id) = ruling.call().filter(|&id| self.was_mistaken_for(id)) else { return ruling };
         self.doubt(vec![id], REFUTED)
     }
 
@@ -139,23 +139,23 @@ impl<'a> Judge<'a> {
             && self.past.followers(place.follows).any(|follower| follower == id)
     }
 
-    /// Lets `verdict` stand only as far as the call's own arguments bear it out.
-    fn adrift(&self, verdict: Verdict) -> Verdict {
-        let Some(id) = verdict.call().filter(|&id| !self.is_before_any_change(id)) else { return verdict };
+    /// Lets `ruling` stand only as far as the call's own arguments bear it out.
+    fn adrift(&self, ruling: Ruling) -> Ruling {
+        let Some(id) = ruling.call().filter(|&id| !self.is_before_any_change(id)) else { return ruling };
         let (is_named, is_kept) = (self.only_twin() == Some(id), self.aligner.result_to_keep(self.call(id)).is_some());
         match (self.acts(), self.is_partial()) {
-            _ if self.is_branch() || self.goes_by_arguments() => verdict,
-            (_, false) if is_named => verdict,
-            (false, _) => Verdict::Guess(id),
-            (true, true) if is_kept && is_named && self.past.is_told_apart(id) => Verdict::Same(id),
+            _ if self.is_branch() || self.goes_by_arguments() => ruling,
+            (_, false) if is_named => ruling,
+            (false, _) => Ruling::Guess(id),
+            (true, true) if is_kept && is_named && self.past.is_told_apart(id) => Ruling::Same(id),
             (true, _) => self.doubt(vec![id], ADRIFT),
         }
     }
 
     /// What has no effect can simply be done again.
-    fn doubt(&self, mut candidates: Vec<Id>, why: &'static str) -> Verdict {
+    fn doubt(&self, mut candidates: Vec<Id>, why: &'static str) -> Ruling {
         if candidates.is_empty() || !self.acts() && !candidates.iter().any(|&id| self.has_its_message(id)) {
-            return Verdict::New;
+            return Ruling::New;
         }
         let is_left_out =
             |id: &Id| self.is_namesake(*id) && !self.is_elsewhere_in_the_source(*id) && !candidates.contains(id);
@@ -163,7 +163,7 @@ impl<'a> Judge<'a> {
         twins.sort_by_key(|&id| self.past.order(id));
         let at = if self.only_twin().is_some() { 0 } else { candidates.len() };
         candidates.splice(at..at, twins);
-        Verdict::Doubt(candidates, why)
+        Ruling::Doubt(candidates, why)
     }
 
     /// A new receive might wait for ever for the message that is kept for `id`.
@@ -189,8 +189,8 @@ impl<'a> Judge<'a> {
     }
 
     /// The items of a concurrent loop open in a fixed order, whichever results they follow.
-    fn in_order(&self, in_step: Option<&Verdict>) -> Option<Verdict> {
-        let in_step = in_step.and_then(Verdict::call);
+    fn in_order(&self, in_step: Option<&Ruling>) -> Option<Ruling> {
+        let in_step = in_step.and_then(Ruling::call);
         if !self.question.loops.fans_out(self.question.place.spot)
             || in_step.is_some_and(|id| self.is_before_any_change(id))
             || self.only_twin().is_some_and(|id| self.is_branch() || self.past.is_told_apart(id))
@@ -200,19 +200,20 @@ impl<'a> Judge<'a> {
         let mut left = self.alike();
         let is_its_branch =
             |id| self.call(id).latest.as_ref().is_some_and(|old| old.branch == self.question.place.path);
-        left.sort_by_key(|&id| (self.is_branch() && !is_its_branch(id), self.past.order(id)));
+        let round = |id| self.call(id).latest.as_ref().map(|old| self.aligner.state.rank(old).0);
+        left.sort_by_key(|&id| (self.is_branch() && !is_its_branch(id), round(id), self.past.order(id)));
         let first = *left.first()?;
         if self.acts() {
             // A step may do several jobs, and then its order proves nothing either.
             let is_out_of_order =
                 self.trail.has_changed || self.gap().iter().any(|found| found.id != first && found.is_next);
-            return (in_step != Some(first) || is_out_of_order).then_some(Verdict::Doubt(left, CONCURRENT));
+            return (in_step != Some(first) || is_out_of_order).then_some(Ruling::Doubt(left, CONCURRENT));
         }
         left.retain(|&id| self.call(id).opens != Some(false));
         Some(match left.into_iter().take(2).find(|&id| !self.was_mistaken_for(id)) {
-            Some(id) if self.question.call.kind == OperationKind::Value => Verdict::Guess(id),
-            Some(id) => Verdict::Same(id),
-            None => Verdict::New,
+            Some(id) if self.question.call.kind == OperationKind::Value => Ruling::Guess(id),
+            Some(id) => Ruling::Same(id),
+            None => Ruling::New,
         })
     }
 
@@ -280,7 +281,7 @@ impl<'a> Judge<'a> {
         }
     }
 
-    fn in_step(&self) -> Option<Verdict> {
+    fn in_step(&self) -> Option<Ruling> {
         let (place, past) = (self.question.place, self.past);
         let by_token = [past.by_natural.get(&place.natural), past.by_token.get(&place.token)];
         let next = || {
@@ -301,27 +302,27 @@ impl<'a> Judge<'a> {
             self.has_its_arguments(id) && (is_placed || has_its_place)
         };
         if let Some(id) = next().find(fits) {
-            return Some(if nothing_changed(&id) { Verdict::Same(id) } else { self.follows_in_step(id) });
+            return Some(if nothing_changed(&id) { Ruling::Same(id) } else { self.follows_in_step(id) });
         }
         let has_moved = self.twins.iter().any(|&id| self.is_namesake(id)) || place.follows_a_patch();
         next()
             .filter(|&id| self.call(id).latest.as_ref().is_some_and(|old| old.position == place.position))
             .find(nothing_changed)
             .filter(|&id| !has_moved && !self.is_elsewhere_in_the_source(id))
-            .map(Verdict::Drifted)
+            .map(Ruling::Drifted)
     }
 
     /// `id` is in step, but a changed result may have changed what this call is about.
-    fn follows_in_step(&self, id: Id) -> Verdict {
+    fn follows_in_step(&self, id: Id) -> Ruling {
         match self.question.call.kind {
             // It may open the only item that a loop had.
             kind if (self.acts() || kind == OperationKind::Receive) && !self.past.is_made_again(id) => {
-                Verdict::InSeries(id)
+                Ruling::InSeries(id)
             }
-            _ if self.only_twin() == Some(id) && !self.is_partial() => Verdict::Same(id),
-            OperationKind::Value | OperationKind::Branch => Verdict::Guess(id),
-            _ if self.is_partial() && self.acts() => Verdict::InSeries(id),
-            _ => Verdict::Same(id),
+            _ if self.only_twin() == Some(id) && !self.is_partial() => Ruling::Same(id),
+            OperationKind::Value | OperationKind::Branch => Ruling::Guess(id),
+            _ if self.is_partial() && self.acts() => Ruling::InSeries(id),
+            _ => Ruling::Same(id),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Looks in the gaps for a call that no set-aside one followed the same result as.
 
-use super::{BEHIND, ELSEWHERE, Judge, OTHER_ARGUMENTS, SAME_ITEM, UNREADABLE, Verdict};
+use super::{BEHIND, ELSEWHERE, Judge, OTHER_ARGUMENTS, Ruling, SAME_ITEM, UNREADABLE};
 use crate::replay::loops::Items;
 use crate::replay::retry::gap::{InGap, LooseEnd};
 use crate::replay::retry::past::Id;
@@ -11,7 +11,7 @@ const GUESSES: usize = 3;
 
 /// Why a call in a gap may be this one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Standing {
+enum Likeness {
     SameItem,
     NextItem,
     /// It may have come after the loop, or in another item.
@@ -30,28 +30,29 @@ impl Judge<'_> {
         ends.flat_map(|end| end.gap(self.past, self.question.loops, &self.passed)).collect()
     }
 
-    fn standing(&self, found: &InGap) -> Option<Standing> {
-        let standing = match (self.question.loops.items(found.end.spot, self.question.place.spot), found.is_next) {
-            (Items::Same, false) if found.end.carried => Standing::AfterTheLoop,
-            (Items::Same, false) => Standing::SameItem,
-            (Items::Successive | Items::Concurrent, true) if self.opens() => return Some(Standing::NextItem),
-            (Items::Concurrent, false) if self.trail.open_before == 0 && !self.opens() => Standing::AfterTheLoop,
-            _ => return self.is_misplaced(found).then_some(Standing::Misplaced),
+    fn likeness(&self, found: &InGap) -> Option<Likeness> {
+        let likeness = match (self.question.loops.items(found.end.spot, self.question.place.spot), found.is_next) {
+            (Items::Same, false) if found.end.carried => Likeness::AfterTheLoop,
+            (Items::Same, false) => Likeness::SameItem,
+            (Items::Successive | Items::Concurrent, true) if self.opens() => return Some(Likeness::NextItem),
+            (Items::Concurrent, false) if self.trail.open_before == 0 && !self.opens() => Likeness::AfterTheLoop,
+            _ => return self.is_misplaced(found).then_some(Likeness::Misplaced),
         };
-        found.behind.map_or(Some(standing), |rivals| self.behind(found.id, rivals))
+        found.behind.map_or(Some(likeness), |rivals| self.behind(found.id, rivals))
     }
 
     fn is_misplaced(&self, found: &InGap) -> bool {
         Site::same(self.call(found.id).site, self.site) == Some(true)
             && !(found.is_next && self.opens())
             && !self.is_branch()
+            && (self.aligner.bearings.has_seen_a_change || !self.is_before_any_change(found.id))
             && !self.is_in_a_branch_of_another_name(found.id)
     }
 
-    /// The standing of `id`, which came of the call `old`, in whose place the run has made `new`.
-    fn behind(&self, id: Id, (old, new): (Id, Id)) -> Option<Standing> {
+    /// The likeness of `id`, which came of the call `old`, in whose place the run has made `new`.
+    fn behind(&self, id: Id, (old, new): (Id, Id)) -> Option<Likeness> {
         let is_another_item = self.aligner.differ(&self.call(new).words, old) && self.past.was_looped(old);
-        (!is_another_item || !self.past.was_looped(id)).then_some(Standing::BehindARival)
+        (!is_another_item || !self.past.was_looped(id)).then_some(Likeness::BehindARival)
     }
 
     /// Whether `id` opened one of the next few items after the one that `next` opened.
@@ -63,38 +64,38 @@ impl Judge<'_> {
         std::iter::successors(Some(next), following).take(8).any(|found| found == id)
     }
 
-    pub(super) fn out_of_step(&self) -> Verdict {
+    pub(super) fn out_of_step(&self) -> Ruling {
         let call = self.question.call;
         let gap = self.gap();
         let namesakes = gap.iter().filter(|found| self.is_namesake(found.id));
-        let mut near: Vec<(Standing, Id)> =
-            namesakes.filter_map(|found| Some((self.standing(found)?, found.id))).collect();
-        near.sort_by_key(|(standing, _)| *standing);
+        let mut near: Vec<(Likeness, Id)> =
+            namesakes.filter_map(|found| Some((self.likeness(found)?, found.id))).collect();
+        near.sort_by_key(|(likeness, _)| *likeness);
         let mut seen = std::collections::HashSet::new();
         near.retain(|(_, id)| seen.insert(*id));
         // To wait once more does no harm, and a wait that is cut short may.
         if matches!(call.kind, OperationKind::Sleep | OperationKind::Condition) || call.effect == Effect::Overwrite {
-            near.retain(|&(standing, id)| {
-                standing == Standing::NextItem
-                    || standing < Standing::BehindARival && Site::same(self.call(id).site, self.site) == Some(true)
+            near.retain(|&(likeness, id)| {
+                likeness == Likeness::NextItem
+                    || likeness < Likeness::BehindARival && Site::same(self.call(id).site, self.site) == Some(true)
             });
             let is_it = |&id: &Id| self.has_its_arguments(id) && !self.is_elsewhere_in_the_source(id);
-            return near.iter().map(|(_, id)| *id).find(is_it).map_or(Verdict::New, Verdict::Same);
+            return near.iter().map(|(_, id)| *id).find(is_it).map_or(Ruling::New, Ruling::Same);
         }
 
         if let Some(id) = self.only_twin().filter(|_| call.kind != OperationKind::Event) {
-            let standing = near.iter().find(|(_, other)| *other == id).map(|(standing, _)| *standing);
+            let likeness = near.iter().find(|(_, other)| *other == id).map(|(likeness, _)| *likeness);
             let is_passed_by = gap.iter().any(|found| found.id == id && (found.is_next || self.opens()))
                 || self.opens() && gap.iter().any(|found| found.is_next && self.comes_soon_after(id, found.id));
             let is_told_apart = self.past.is_told_apart(id);
             let is_an_item =
                 self.question.loops.fans_out(self.question.place.spot) && self.call(id).opens != Some(false);
-            match standing {
-                _ if is_told_apart && is_an_item => return Verdict::Same(id),
-                _ if self.goes_by_arguments() || is_told_apart && is_passed_by => return Verdict::Same(id),
-                Some(Standing::BehindARival) => {}
-                Some(Standing::Misplaced) => return self.doubt(vec![id], ELSEWHERE),
-                Some(_) if !self.is_partial() || !self.acts() || is_told_apart => return Verdict::Same(id),
+            match likeness {
+                _ if is_told_apart && is_an_item => return Ruling::Same(id),
+                _ if self.goes_by_arguments() || is_told_apart && is_passed_by => return Ruling::Same(id),
+                Some(Likeness::BehindARival) => {}
+                Some(Likeness::Misplaced) => return self.doubt(vec![id], ELSEWHERE),
+                Some(_) if !self.is_partial() || !self.acts() || is_told_apart => return Ruling::Same(id),
                 Some(_) => {}
                 // With one other item, what every item calls alike is unique too.
                 None if !self.is_in_a_branch_of_another_name(id) => return self.doubt(vec![id], ELSEWHERE),
@@ -103,14 +104,14 @@ impl Judge<'_> {
         }
         let natural = self.question.place.natural;
         let mistakes = self.aligner.state.mistakes.range((natural, i64::MIN)..=(natural, i64::MAX)).count();
-        let fits = |&(_, id): &(Standing, Id)| {
+        let fits = |&(_, id): &(Likeness, Id)| {
             let is_placed = !self.is_elsewhere_in_the_source(id) || self.is_partial();
             let is_asked_about = self.acts() || self.has_its_message(id);
             self.has_its_arguments(id)
                 && is_placed
                 && (is_asked_about || !self.was_mistaken_for(id) && mistakes < GUESSES)
         };
-        let alike: Vec<(Standing, Id)> = near.iter().copied().filter(fits).collect();
+        let alike: Vec<(Likeness, Id)> = near.iter().copied().filter(fits).collect();
         if !alike.is_empty() {
             return self.by_place(&alike, &gap);
         }
@@ -139,7 +140,7 @@ impl Judge<'_> {
         }
         if self.opens() || self.is_partial() || self.bearing.is_adrift || gap.iter().any(is_lost) {
             match self.doubt(self.alike(), ELSEWHERE) {
-                Verdict::New => {}
+                Ruling::New => {}
                 doubt => return doubt,
             }
         }
@@ -150,7 +151,7 @@ impl Judge<'_> {
     fn for_its_item(&self) -> Vec<Id> {
         let call = self.question.call;
         let words = &call.arguments.words;
-        let is_mended = self.trail.turn.is_some() || words.iter().any(|word| self.aligner.mended_words.contains(word));
+        let is_mended = self.trail.rank.is_some() || words.iter().any(|word| self.aligner.mended_words.contains(word));
         // A later loop has no set-aside call for a mended item.
         if is_mended && !self.bearing.is_adrift || self.goes_by_arguments() {
             return Vec::new();
@@ -170,30 +171,28 @@ impl Judge<'_> {
     }
 
     /// Its arguments do not tell it from the calls `alike`, the likeliest first.
-    fn by_place(&self, alike: &[(Standing, Id)], gap: &[InGap]) -> Verdict {
-        let (standing, first) = alike[0];
+    fn by_place(&self, alike: &[(Likeness, Id)], gap: &[InGap]) -> Ruling {
+        let (likeness, first) = alike[0];
         let all = || alike.iter().map(|(_, id)| *id).collect();
         let is_next = || gap.iter().any(|found| found.id == first && found.is_next);
-        match (standing, self.question.call.kind) {
-            (Standing::BehindARival, OperationKind::Value) => Verdict::New,
+        match (likeness, self.question.call.kind) {
+            (Likeness::BehindARival, OperationKind::Value) => Ruling::New,
             // A value of another item could make the next call look like that item's.
-            (Standing::Misplaced, OperationKind::Value) if !self.bearing.is_adrift && !is_next() => Verdict::New,
-            (_, OperationKind::Value | OperationKind::Branch) => Verdict::Guess(first),
-            (Standing::Misplaced, _) => self.doubt(all(), ELSEWHERE),
-            (Standing::BehindARival, _) => Verdict::Doubt(all(), BEHIND),
-            (_, OperationKind::Receive) if !self.past.is_made_again(first) => Verdict::InSeries(first),
-            _ if !self.acts() => Verdict::Same(first),
-            (Standing::NextItem, _) if !self.is_elsewhere_in_the_source(first) => Verdict::Guess(first),
-            (Standing::SameItem, _) if !self.is_partial() && !self.past.is_made_again(first) => {
-                Verdict::InSeries(first)
-            }
-            (Standing::SameItem, _) if !self.is_partial() => Verdict::Same(first),
-            (Standing::AfterTheLoop, _) => Verdict::Doubt(all(), ELSEWHERE),
+            (Likeness::Misplaced, OperationKind::Value) if !self.bearing.is_adrift && !is_next() => Ruling::New,
+            (_, OperationKind::Value | OperationKind::Branch) => Ruling::Guess(first),
+            (Likeness::Misplaced, _) => self.doubt(all(), ELSEWHERE),
+            (Likeness::BehindARival, _) => Ruling::Doubt(all(), BEHIND),
+            (_, OperationKind::Receive) if !self.past.is_made_again(first) => Ruling::InSeries(first),
+            _ if !self.acts() => Ruling::Same(first),
+            (Likeness::NextItem, _) if !self.is_elsewhere_in_the_source(first) => Ruling::Guess(first),
+            (Likeness::SameItem, _) if !self.is_partial() && !self.past.is_made_again(first) => Ruling::InSeries(first),
+            (Likeness::SameItem, _) if !self.is_partial() => Ruling::Same(first),
+            (Likeness::AfterTheLoop, _) => Ruling::Doubt(all(), ELSEWHERE),
             _ => {
                 let made_since = self.question.own_receiver && !self.aligner.has_seen_own_receiver;
                 let stands_alone = !gap.iter().any(|found| found.is_next) && !self.past.is_looped(first);
                 let is_new = made_since && self.trail.has_changed && stands_alone;
-                if is_new { Verdict::NewReceiver } else { Verdict::Doubt(all(), UNREADABLE) }
+                if is_new { Ruling::NewReceiver } else { Ruling::Doubt(all(), UNREADABLE) }
             }
         }
     }

@@ -1,0 +1,139 @@
+//! Bringing an engine up.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::{Builder, connections};
+use crate::engine::capacity::{Memory, Residents, TransactionLimiter};
+use crate::engine::{Core, Durable, fleet, telemetry, upkeep, watch};
+use crate::error::{EngineError, ErrorKind, panic};
+use crate::model::Queue;
+use crate::registry;
+use crate::store::connect::Target;
+use crate::store::writer::{self, Writer};
+use crate::store::{DedicatedConnection, Schema, Source, claims, migrate, runs};
+
+type Server = Option<Box<dyn Send>>;
+
+pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
+    let Builder { settings, url, pool, pool_size, schema, migrate, queues } = builder;
+    settings.check()?;
+    queues.iter().try_for_each(Queue::check)?;
+    if pool_size == 0 {
+        return Err(EngineError::configuration("pool_size is zero; give 1 or more"));
+    }
+    let schema = Schema::new(&schema)?;
+    registry::check_for_launch()?;
+    panic::install_hook();
+
+    let (source, server) = match pool {
+        Some(pool) => (Source::Pool(pool), None),
+        None => {
+            let (url, server) = find_url(url).await?;
+            let target = Target::parse(&url).map_err(EngineError::configuration)?;
+            target.check().await.map_err(|error| EngineError::new(ErrorKind::Database, error))?;
+            // One connection for a transactional step, and one for what that step asks of the engine.
+            (Source::Url(Box::new(target), pool_size.max(2)), server)
+        }
+    };
+    let db = connections::open(source, schema, settings.client_only).await?;
+    migrate::migrate(&db, migrate).await?;
+    for queue in &queues {
+        claims::declare(&db, queue).await?;
+    }
+    let asked = Instant::now();
+    settings.clock.correct(asked, runs::now(&db).await?);
+
+    let declared = upkeep::declared_schedules(settings.clock.now())?;
+    // Or one workflow's attribute would start runs in every test of its binary.
+    let declared = if settings.hooks.is_some() { Vec::new() } else { declared };
+
+    let (writer, intake) = Writer::new(&db, settings.identity.clone());
+    let core = Arc::new(Core {
+        writer,
+        fleet: Default::default(),
+        upkeep: Default::default(),
+        residents: Residents::new(settings.concurrency),
+        memory: Memory::new(settings.memory_budget),
+        watch: watch::Watch::default(),
+        maintenance: DedicatedConnection::new(&db).into(),
+        transactions: TransactionLimiter::new(db.pool_size()),
+        draining: Default::default(),
+        stopped: Default::default(),
+        claimers: Default::default(),
+        runtime: tokio::runtime::Handle::current(),
+        runtime_metrics: tokio::runtime::Handle::current().metrics(),
+        server: server.into(),
+        settings: Arc::new(settings),
+        db,
+    });
+    // Also ends the lease of a launch that fails or is given up.
+    let stop = StopWithRuntime(core.clone());
+    let mut executor = None;
+    if !core.settings.client_only {
+        tokio::join!(fleet::join(&core), core.db.open_reserve()).0?;
+        executor = Some(upkeep::Scheduler::declare(&core, declared).await?);
+    }
+
+    for _ in 0..writer::WORKERS {
+        let (engine, intake) = (core.clone(), intake.clone());
+        core.spawn(async move { engine.writer.work(intake, !engine.settings.client_only).await });
+    }
+    core.spawn(watch::run(core.clone()));
+    fleet::spawn(&core);
+    if let Some(scheduler) = executor {
+        upkeep::spawn(&core, scheduler);
+        core.spawn(telemetry::sample(core.clone()));
+    }
+    core.claimers.close();
+    core.enlist();
+    core.spawn(async move {
+        let _stop = stop;
+        std::future::pending().await
+    });
+    Ok(Durable { core })
+}
+
+/// A runtime that ends drops its tasks; the engine must then no longer count as live.
+struct StopWithRuntime(Arc<Core>);
+
+impl Drop for StopWithRuntime {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
+}
+
+async fn find_url(given: Option<String>) -> Result<(String, Server), EngineError> {
+    let url = match (given, std::env::var("DATABASE_URL")) {
+        (Some(url), _) | (None, Ok(url)) => url,
+        (None, Err(std::env::VarError::NotPresent)) => return private_server().await,
+        (None, Err(_)) => return Err(EngineError::configuration("DATABASE_URL is not valid UTF-8")),
+    };
+    if url.trim().is_empty() {
+        return Err(EngineError::configuration("the database URL is empty"));
+    }
+    Ok((url, None))
+}
+
+/// Features add up across a build, so `local` alone does not show that a private server is wanted in a release.
+#[cfg(feature = "local")]
+async fn private_server() -> Result<(String, Server), EngineError> {
+    if !cfg!(debug_assertions) && std::env::var_os("DURABLE_LOCAL_DIR").is_none() {
+        return Err(EngineError::configuration(
+            "no database: set DATABASE_URL or call database_url(…); a release build starts a private Postgres only \
+             if DURABLE_LOCAL_DIR names a folder for it",
+        ));
+    }
+    let folder = crate::local::default_dir();
+    let server = crate::local::Postgres::start(&folder).await.map_err(EngineError::configuration)?;
+    tracing::info!(folder = %folder.display(), "DATABASE_URL is not set; using a private Postgres");
+    Ok((server.url().to_owned(), Some(Box::new(server))))
+}
+
+#[cfg(not(feature = "local"))]
+async fn private_server() -> Result<(String, Server), EngineError> {
+    Err(EngineError::configuration(
+        "no database: set DATABASE_URL or call database_url(…); for development, the feature `local` starts a private \
+         Postgres",
+    ))
+}

@@ -1,0 +1,12 @@
+//! Configuring an engine, bringing it up and taking it down.
+
+mod builder;
+mod connections;
+mod launch;
+mod policy;
+mod settings;
+mod shutdown;
+
+pub use builder::Builder;
+pub use policy::Recovery;
+pub(crate) use settings::Settings;
