@@ -51,7 +51,7 @@ fn errors(case: &Path, libraries: &BTreeMap<String, PathBuf>) -> String {
     String::from_utf8(compiled.stderr).unwrap()
 }
 
-/// Leaves out what depends on the machine or on where things are in the library, and rustc's summary.
+/// Leaves out what depends on the machine or on where things are in the library, rustc's summary, order and repeats.
 fn steady(text: &str) -> String {
     let summaries = ["error: aborting due to", "Some errors have detailed", "For more information about"];
     let (mut lines, mut is_in_std) = (Vec::new(), false);
@@ -69,7 +69,11 @@ fn steady(text: &str) -> String {
             None => lines.push(line.to_owned()),
         }
     }
-    lines.join("\n").trim_end().to_owned() + "\n"
+    let text = lines.join("\n");
+    let mut messages: Vec<&str> = text.trim_end().split("\n\n").collect();
+    messages.sort_unstable();
+    messages.dedup();
+    messages.join("\n\n") + "\n"
 }
 
 #[test]

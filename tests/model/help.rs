@@ -18,7 +18,7 @@ pub async fn answer(case: &Case, engine: &Durable, id: &str, effort: &mut Effort
             let own = case.ledger(id).heard.get(&label).cloned().unwrap_or(label.clone());
             let is_it = |op: &&Operation| {
                 let child = op.output.as_ref().and_then(|output| output.to_json());
-                op.metadata.get("label").or(child.as_ref()).is_some_and(|found| *found == own)
+                label_of(op).or(child.as_ref()).is_some_and(|found| *found == own)
             };
             let place = |op: &Operation| {
                 let at = op.finished_at.unwrap_or(op.started_at).duration_since(std::time::UNIX_EPOCH).unwrap();
@@ -30,9 +30,12 @@ pub async fn answer(case: &Case, engine: &Durable, id: &str, effort: &mut Effort
             };
             let its_place = history.superseded.iter().rfind(is_it).map(place);
             let has_begun = case.ledger(id).has_begun(&label);
+            let is_anothers = |candidate: &String| {
+                history.superseded.iter().any(|op| label_of(op).is_some() && candidate.contains(&place(op)[0]))
+            };
             let is_picked = |candidate: &String| match &its_place {
                 Some([place, _]) => candidate.contains(place),
-                None => has_begun && !candidate.contains("which succeeded"),
+                None => has_begun && !candidate.contains("which succeeded") && !is_anothers(candidate),
             };
             case.note(format!("it is {label}, {its_place:?}"));
             // Calls of different rounds may have had one position.
@@ -57,6 +60,10 @@ pub async fn answer(case: &Case, engine: &Durable, id: &str, effort: &mut Effort
         _ => return Err(format!("it pauses for nothing: {:?}", history.run.pause_reason)),
     };
     answered.map_err(|error| format!("an answer is refused: {error}"))
+}
+
+fn label_of(op: &Operation) -> Option<&serde_json::Value> {
+    op.metadata.get("label").or_else(|| op.failed_attempts.last()?.metadata.get("label"))
 }
 
 pub async fn repeat_culprits(case: &Case, engine: &Durable, id: &str) -> Result<(), EngineError> {

@@ -134,13 +134,17 @@ impl Loops {
 
     /// Whether the call at `later` may have come of the one at `spot`. Those of another arm of a `join!` have not.
     pub fn may_have_led_to(&self, spot: Spot, later: Spot) -> bool {
-        let is_on_its_path = |above: Spot| self.path(later).any(|(other, _)| other == above);
+        let is_on = |path: Spot, above: Spot| self.path(path).any(|(other, _)| other == above);
+        // Where each leaves the other's path.
+        let own =
+            |path: Spot, other: Spot| self.path(path).map(|(at, _)| at).take_while(|&at| !is_on(other, at)).last();
         match self.items(spot, later) {
             Items::Same => {
-                let fork = self.path(spot).find(|(above, _)| is_on_its_path(*above));
+                let fork = self.path(spot).find(|(above, _)| is_on(later, *above));
                 fork.is_some_and(|(fork, node)| fork == spot || node.is_branch)
             }
-            Items::Successive => true,
+            // An arm that began beside a loop's first item lies on that item's path.
+            Items::Successive => own(spot, later) < own(later, spot),
             Items::Concurrent => false,
         }
     }

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use super::format_1;
 use crate::codec::{Digest, Words};
 use crate::replay::branches::{Cue, close_cue, is_within, name_digest, result_cue, root_token, start_cue};
+use crate::replay::entry::Trace;
 use crate::replay::{Entry, OperationKind, Site, State};
 
 pub(super) type Id = usize;
@@ -70,6 +71,11 @@ fn key(kind: OperationKind, name: &str) -> u64 {
 }
 
 impl Call {
+    /// That of its latest set-aside entry.
+    pub fn trace(&self) -> Option<&Trace> {
+        self.latest.as_ref()?.outcome.detail(|detail| detail.trace.as_ref())
+    }
+
     /// It adds to a stream, where an item with other contents is plainly another item.
     pub fn is_an_append(&self) -> bool {
         self.kind == OperationKind::Request && self.name == "append"

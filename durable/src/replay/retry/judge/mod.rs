@@ -200,9 +200,14 @@ impl<'a> Judge<'a> {
         let mut left = self.alike();
         let is_its_branch =
             |id| self.call(id).latest.as_ref().is_some_and(|old| old.branch == self.question.place.path);
-        let round = |id| self.call(id).latest.as_ref().map(|old| self.aligner.state.rank(old).0);
-        left.sort_by_key(|&id| (self.is_branch() && !is_its_branch(id), round(id), self.past.order(id)));
+        left.sort_by_key(|&id| (self.is_branch() && !is_its_branch(id), self.past.order(id)));
         let first = *left.first()?;
+        // Entries of different rounds may be in another order than their calls were.
+        let nth = |id| self.call(id).trace().map(|trace| trace.nth);
+        let is_overtaken = left.iter().any(|&id| nth(id).is_some_and(|other| Some(other) < nth(first)));
+        if is_overtaken && (self.acts() || self.has_its_message(first)) {
+            return Some(Ruling::Doubt(left, CONCURRENT));
+        }
         if self.acts() {
             // A step may do several jobs, and then its order proves nothing either.
             let is_out_of_order =
@@ -302,7 +307,9 @@ impl<'a> Judge<'a> {
             self.has_its_arguments(id) && (is_placed || has_its_place)
         };
         if let Some(id) = next().find(fits) {
-            return Some(if nothing_changed(&id) { Ruling::Same(id) } else { self.follows_in_step(id) });
+            // That an earlier round has made the same guess is no proof of it.
+            let as_before = || Ruling::of(id, self.call(id).trace().and_then(|trace| trace.unless));
+            return Some(if nothing_changed(&id) { as_before() } else { self.follows_in_step(id) });
         }
         let has_moved = self.twins.iter().any(|&id| self.is_namesake(id)) || place.follows_a_patch();
         next()
