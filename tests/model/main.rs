@@ -20,10 +20,10 @@ use support::{Doomed, Site};
 use crate::case::{CRASH_WANTED, Case, Effort};
 
 /// Rare shapes, which are always run: later loops over several rounds, wrappers, and races that a rewind cuts through.
-const HARD_SEEDS: [u64; 46] = [
+const HARD_SEEDS: [u64; 47] = [
     882, 5109, 6770, 14832, 18250, 24303, 24792, 25525, 26000, 30983, 32307, 34624, 36470, 36576, 37944, 39495, 46351,
     57509, 95995, 26339, 43848, 44550, 46148, 49701, 53323, 57119, 66065, 69595, 77409, 78702, 85144, 89168, 91347,
-    99670, 109008, 114452, 116732, 135438, 136824, 138869, 155841, 157358, 180593, 186865, 187270, 194966,
+    99670, 83292, 109008, 114452, 116732, 135438, 136824, 138869, 155841, 157358, 180593, 186865, 187270, 194966,
 ];
 
 fn setting(name: &str, default: u64) -> u64 {

@@ -1,4 +1,4 @@
-//! Watches a schema for changes of status that the engine's table does not allow.
+//! Watches a schema for changes of status that the engine's table does not allow, and for rows that contradict their status.
 
 use crate::Site;
 
@@ -14,7 +14,10 @@ impl Site {
              end $$;
              create trigger note_illegal after update of status on runs for each row
              when (old.status <> new.status and old.status || ' ' || new.status not in ({}))
-             execute function note_illegal()",
+             execute function note_illegal();
+             alter table runs add constraint owned_while_pending check ((owner is not null) = (status = 'PENDING')),
+                 add constraint finished_when_ended
+                 check ((finished_at is null) = (status in ('ENQUEUED', 'PENDING', 'SUSPENDED', 'PAUSED')))",
             legal.join(", ")
         );
         self.sql().await.batch_execute(&watch).await.expect("the trigger is made");

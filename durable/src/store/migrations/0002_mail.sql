@@ -4,7 +4,7 @@
 -- has one, the number is `runs.signals`, which is all that format 1 knows of.
 create table {s}.mailboxes (
     run    bigint primary key,
-    latest bigint not null
+    latest bigint not null check (latest >= 0)
 );
 
 -- Volatile, so that it sees what has committed since its caller's statement began.

@@ -8,7 +8,7 @@ create table {s}.cascades (
     force  boolean not null,
     -- The children with keys in this range are still to come, as are those that were locked at their turn.
     after  bigint not null default 0,
-    upto   bigint not null,
+    upto   bigint not null check (after <= upto),
     missed bigint[] not null default '{}',
     due_at timestamptz not null default clock_timestamp()
 );

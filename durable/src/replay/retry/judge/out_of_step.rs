@@ -42,10 +42,13 @@ impl Judge<'_> {
     }
 
     fn is_misplaced(&self, found: &InGap) -> bool {
-        Site::same(self.call(found.id).site, self.site) == Some(true)
-            && !(found.is_next && self.opens())
+        let is_of_its_statement = Site::same(self.call(found.id).site, self.site) == Some(true);
+        let opens_the_next_item = found.is_next && self.opens();
+        let may_have_moved = self.aligner.bearings.has_seen_a_change || !self.is_before_any_change(found.id);
+        is_of_its_statement
+            && may_have_moved
+            && !opens_the_next_item
             && !self.is_branch()
-            && (self.aligner.bearings.has_seen_a_change || !self.is_before_any_change(found.id))
             && !self.is_in_a_branch_of_another_name(found.id)
     }
 
@@ -138,7 +141,9 @@ impl Judge<'_> {
             let left = (0..self.past.calls.len()).filter(|&id| self.is_namesake(id));
             return self.doubt(left.take(10).collect(), OTHER_ARGUMENTS);
         }
-        if self.opens() || self.is_partial() || self.bearing.is_adrift || gap.iter().any(is_lost) {
+        // After a kept result, a call that is out of step may have lost its item.
+        let follows_kept = self.trail.rank.is_none() && self.aligner.bearings.has_seen_a_change;
+        if self.opens() || self.is_partial() || self.bearing.is_adrift || follows_kept || gap.iter().any(is_lost) {
             match self.doubt(self.alike(), ELSEWHERE) {
                 Ruling::New => {}
                 doubt => return doubt,
