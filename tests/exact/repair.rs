@@ -173,3 +173,26 @@ async fn a_retry_that_finds_nothing_to_repeat_says_so_and_a_prune_takes_the_warn
     engine.prune(Retention::default().older_than(std::time::Duration::ZERO)).await.unwrap();
     assert_eq!(site.count("select count(*) from warnings").await, 0);
 }
+
+#[workflow]
+async fn in_a_branch() -> durable::Result<String> {
+    durable::branch("eu/west", async { act("pay").await }).await?;
+    durable::branch("us", async { act("pay later").await }).await
+}
+
+#[tokio::test]
+async fn a_pin_that_misses_the_failed_call_of_its_step_is_refused() {
+    let site = Site::new().await;
+    let engine = site.engine().await;
+    site.probe.set("fail pay");
+    soon(in_a_branch().id("r").on(&engine)).await.unwrap_err();
+    site.probe.clear("fail pay");
+    for mistyped in ["eu/west/act", "eu%2Fwest/act#9", "us/act"] {
+        let refusal = engine.retry("r").pin(mistyped, "by hand").await.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::NotFound);
+        assert!(refusal.to_string().contains("eu%2Fwest/act#1"), "{refusal}");
+    }
+    engine.retry("r").pin("us/act", "by hand").again("eu%2Fwest/act#1").await.unwrap();
+    settles_as(&engine, "r", Status::Success).await;
+    assert_eq!(site.probe.effects(), ["pay", "pay"]);
+}

@@ -29,7 +29,7 @@ pub async fn all_succeed(fleet: &Fleet, runs: i64) {
     all_become(fleet, "SUCCESS", runs).await;
 }
 
-/// `BACKLOG=100000` gives each executor the default of 10,000 seats.
+/// `BACKLOG=100000` gives each executor the default of 10,000 runs in memory.
 #[tokio::test]
 async fn a_backlog_is_shared_and_only_comes_into_memory_as_there_is_room() {
     let runs: i64 = std::env::var("BACKLOG").map_or(1500, |runs| runs.parse().expect("BACKLOG is a number"));

@@ -136,3 +136,25 @@ async fn a_slow_suspect_does_not_hold_up_the_trials_of_the_others() {
     all_succeed(&fleet, 11).await;
     assert_eq!(fleet.site.count("select count(*) from runs where id = 'slow' and company > 1").await, 1);
 }
+
+#[tokio::test]
+async fn a_run_that_has_moved_on_while_its_thread_was_blocked_begins_no_step_there() {
+    let fleet = fleet().await;
+    let blocked = fleet.worker("blocked", Setup::default()).await;
+    let slow =
+        "create function slow() returns trigger language plpgsql as $$ begin perform pg_sleep(1); return null; end $$;
+                create trigger slow after insert on entries for each row when (new.seq = 1) execute function slow()";
+    fleet.site.sql().await.batch_execute(slow).await.unwrap();
+    blocked.run("r", "chain", json!({"labels": "ab"}));
+    fleet.sees("r", "a", 1).await;
+    // The answer to that checkpoint arrives while the thread is blocked.
+    blocked.run("hog", "blocker", json!({"millis": 5000}));
+    fleet.sees("hog", "h", 1).await;
+    let _rival = fleet.worker("rival", Setup::default()).await;
+    until("the checkpoint commits", async || fleet.site.count("select count(*) from entries").await > 0).await;
+    fleet.client.cancel("r").await.unwrap();
+    fleet.client.retry("r").await.unwrap();
+    assert_result(&fleet, "hog", "ha").await;
+    assert_result(&fleet, "r", "ab").await;
+    assert_eq!(fleet.doers("r", "b").len(), 1);
+}

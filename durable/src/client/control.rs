@@ -35,6 +35,7 @@ impl Durable {
     ///
     /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Database`](crate::ErrorKind::Database) if
     /// the database cannot be reached.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id.
     ///
     /// # Cancel safety
     ///
@@ -103,6 +104,7 @@ impl Durable {
     ///
     /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Conflict`](crate::ErrorKind::Conflict) if it
     /// has ended; [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id.
     ///
     /// # Cancel safety
     ///
@@ -135,6 +137,7 @@ impl Durable {
     /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Conflict`](crate::ErrorKind::Conflict) if it
     /// has ended in another way, or crashed after its compensations began; [`Database`](crate::ErrorKind::Database) if
     /// the database cannot be reached.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id.
     ///
     /// # Cancel safety
     ///

@@ -47,6 +47,7 @@ impl Durable {
     ///
     /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Database`](crate::ErrorKind::Database) if
     /// the database cannot be reached.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id.
     ///
     /// # Cancel safety
     ///

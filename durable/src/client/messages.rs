@@ -19,6 +19,8 @@ use crate::workflow::request::{Asker, Request, halt_on_misfit, request};
 impl Durable {
     /// Sends a message to the run `id`, for its [`recv`](crate::recv) on `topic`. It is kept until received.
     ///
+    /// A run that has ended takes the message too, and reads it only if it is retried.
+    ///
     /// ```no_run
     /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
     /// engine.send("order-17", "approval", &true).await?;
@@ -155,6 +157,7 @@ impl Durable {
     ///
     /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such run; [`Decode`](crate::ErrorKind::Decode) if the
     /// value is not a `T`; [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id or name.
     ///
     /// # Cancel safety
     ///
@@ -199,10 +202,12 @@ impl Durable {
     ///
     /// An item is [`NotFound`](crate::ErrorKind::NotFound) if there is no such run, or
     /// [`Decode`](crate::ErrorKind::Decode) if it is not a `T`.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id or name;
+    /// [`ShutDown`](crate::ErrorKind::ShutDown).
     ///
     /// # Cancel safety
     ///
-    /// It only reads. To go on after dropping it, follow again from the number of items read.
+    /// It only reads. To go on after dropping it, follow again from `from` plus the items read.
     pub fn follow<T: DeserializeOwned>(
         &self,
         id: &str,

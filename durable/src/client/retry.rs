@@ -11,7 +11,7 @@ use super::steps;
 use crate::codec::{self, Fingerprint};
 use crate::engine::run::rewind::{Rewind, Rewound, has_compensated, mark_as_old};
 use crate::engine::{Core, Durable};
-use crate::error::EngineError;
+use crate::error::{EngineError, ErrorKind};
 use crate::model::limits::{check_id, check_name};
 use crate::model::{Fence, Status};
 use crate::registry;
@@ -71,6 +71,7 @@ impl Durable {
     /// Awaiting it gives [`NotFound`](crate::ErrorKind::NotFound) if there is no such run or step;
     /// [`Conflict`](crate::ErrorKind::Conflict) if the run has succeeded, is still going or has been compensated;
     /// [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id.
     ///
     /// # Cancel safety
     ///
@@ -260,6 +261,29 @@ impl Orders {
         Ok(Retried::Yes(status, Box::new(plan(&run, &graph, &again, rewound))))
     }
 
+    /// A pin may pick a call that is yet to come. But if a failed call of its step would then run, that was likely meant.
+    fn refuse_mistyped_pins(&self, graph: &Graph, rewind: &Rewind) -> Result<(), EngineError> {
+        let pinned = || self.pins.iter().flatten().map(|pin| &pin.step);
+        for step in pinned().filter(|step| !graph.nodes.iter().any(|node| node.is(step))) {
+            let is_missed = |node: &&Node| {
+                let entry = node.record.first();
+                let is_picked = pinned().chain(&self.again).any(|step| node.is(step));
+                entry.name == step.name && rewind.again.contains(&entry.token) && !is_picked
+            };
+            if let Some(node) = graph.nodes.iter().find(is_missed) {
+                let failed = format!("{}/{}#{}", node.record.first().branch, step.name, node.occurrence);
+                return Err(EngineError::new(
+                    ErrorKind::NotFound,
+                    format!(
+                        "no call so far matches the pin of \"{step}\", and the failed call {failed:?} would run again; pin \
+                         that, or add again({failed:?}) if the pin is for a later call"
+                    ),
+                ));
+            }
+        }
+        Ok(())
+    }
+
     /// Checks the instructions against the run, and adds them to it and to `rewind`.
     fn instruct(
         &self,
@@ -300,6 +324,7 @@ impl Orders {
             run.directives.pins.retain(|old| old.step != pin.step || !old.calls.is_empty());
             run.directives.pins.push(pin);
         }
+        self.refuse_mistyped_pins(graph, rewind)?;
         let state = run.retry.get_or_insert_default();
         for name in &self.by_arguments {
             steps::check_recorded(graph, &StepRef::named(name), |_| true)?;

@@ -13,6 +13,9 @@ use crate::store::{control, persist};
 /// That lets its code change without disturbing its siblings, shows it as a track in the history, and lets a re-run
 /// reuse it whole. Its value need not be serializable, since replay computes it again.
 ///
+/// A name has 1 to 255 bytes and no control character; any other ends the run as `ERROR`. In the path by which a step
+/// is picked, `/`, `#` and `%` are written `%2F`, `%23` and `%25`.
+///
 /// ```no_run
 /// # #[durable::step] async fn charge() -> durable::Result<()> { Ok(()) }
 /// # async fn example() -> durable::Result<()> {

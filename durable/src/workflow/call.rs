@@ -203,8 +203,9 @@ impl<T, E> Call<T, E> {
     ///
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a bad id or option, or an input that cannot be stored.
     /// [`Conflict`](crate::ErrorKind::Conflict) if another workflow has the id.
-    /// [`Configuration`](crate::ErrorKind::Configuration) unless it is clear which engine is meant.
+    /// [`Configuration`](crate::ErrorKind::Configuration) unless one live engine is meant.
     /// [`ShutDown`](crate::ErrorKind::ShutDown) if that has shut down.
+    /// [`NotFound`](crate::ErrorKind::NotFound) for a pin of a step that does not exist.
     ///
     /// # Cancel safety
     ///

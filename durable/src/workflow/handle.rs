@@ -63,6 +63,7 @@ impl<T, E> Handle<T, E> {
     /// A [`RunError`] says how the run ended. [`RunError::Engine`] is [`NotFound`](crate::ErrorKind::NotFound) if there
     /// is no such run, [`Decode`](crate::ErrorKind::Decode) if its value is not a `T`, or
     /// [`ShutDown`](crate::ErrorKind::ShutDown).
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id.
     ///
     /// # Cancel safety
     ///

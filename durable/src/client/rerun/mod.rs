@@ -54,6 +54,7 @@ impl Durable {
     /// Starting it gives [`NotFound`](crate::ErrorKind::NotFound) if there is no such run or step;
     /// [`Conflict`](crate::ErrorKind::Conflict) if the new id is the old one or another workflow's;
     /// [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id, or another workflow's input.
     ///
     /// # Cancel safety
     ///
@@ -65,7 +66,7 @@ impl Durable {
 }
 
 impl Rerun {
-    /// The new run's id. Default: a new UUID.
+    /// The new run's id. Default: a new UUID. If a run of this workflow has it, `start` attaches to that and re-runs nothing.
     pub fn id(self, id: impl Into<String>) -> Self {
         Self { id: Some(id.into()), ..self }
     }

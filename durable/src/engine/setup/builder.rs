@@ -229,6 +229,7 @@ impl Builder {
     /// [`Configuration`](crate::ErrorKind::Configuration) for a bad setting, no database URL, two workflows or steps
     /// with one name, or a schema that this build cannot use. [`Database`](crate::ErrorKind::Database) if the database
     /// cannot be reached; it does not wait for one.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed name of a queue, tenant, executor or version.
     ///
     /// # Cancel safety
     ///

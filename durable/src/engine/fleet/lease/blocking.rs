@@ -21,6 +21,10 @@ pub(super) async fn watch(core: &Core) {
         {
             let sighting = (run.facts.fence.key, run.facts.fence.epoch, poll);
             let sightings = *seen.entry(sighting).or_insert(before.get(&sighting).map_or(1, |sightings| sightings + 1));
+            // Word of a cancel may be held up behind it too.
+            if sightings == 2 {
+                core.fleet.lease.ask_for_proof();
+            }
             if sightings == SIGHTINGS {
                 let message = format!(
                     "the step {step:?} blocks its thread, which holds up other tasks; move the blocking work to \

@@ -14,7 +14,7 @@ use crate::store::{Backoff, DedicatedConnection, StoreResult};
 
 const TICK: Duration = Duration::from_millis(150);
 
-/// How long a absentee has to take its lock again or renew its heartbeat: a dropped connection is no death.
+/// How long an absentee has to take its lock again or renew its heartbeat: a dropped connection is no death.
 const GRACE: Duration = Duration::from_millis(900);
 
 /// The same for one that had been silent for `LONG_SILENCE` already: enough for one more try at reconnecting.
@@ -213,7 +213,7 @@ impl Heartbeat {
         core.residents.notify_all();
     }
 
-    /// A absentee is dead once this executor has seen it unchanged, without a break, for the whole grace period.
+    /// An absentee is dead once this executor has seen it unchanged, without a break, for the whole grace period.
     async fn survey(&mut self) -> StoreResult<()> {
         let Some(registration) = self.registration else { return Ok(()) };
         let asked = Instant::now();
@@ -232,7 +232,7 @@ impl Heartbeat {
         } else {
             self.last_clearing = None;
         }
-        // From an answer to a later question, so that no delay on the way counts against a absentee.
+        // From an answer to a later question, so that no delay on the way counts against an absentee.
         let since = |absentee| (absentee, self.absentees.get(&absentee).copied().unwrap_or(answered));
         self.absentees = absentees.into_iter().map(since).collect();
 

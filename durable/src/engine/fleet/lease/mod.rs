@@ -98,6 +98,12 @@ impl Lease {
         })
     }
 
+    /// Has every run show that it is still this executor's before it starts another step, as after a lapse.
+    fn ask_for_proof(&self) {
+        let mut held = self.held.write();
+        held.since = held.since.map(|_| Instant::now());
+    }
+
     /// The incarnation, if nothing says that it has died. Enough to create a run under, which then waits for `valid`.
     pub fn presumed(&self) -> Option<Incarnation> {
         let held = *self.held.read();

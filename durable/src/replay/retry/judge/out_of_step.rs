@@ -142,7 +142,7 @@ impl Judge<'_> {
             return self.doubt(left.take(10).collect(), OTHER_ARGUMENTS);
         }
         // After a kept result, a call that is out of step may have lost its item.
-        let follows_kept = self.trail.rank.is_none() && self.aligner.bearings.has_seen_a_change;
+        let follows_kept = self.acts() && self.trail.rank.is_none() && self.aligner.bearings.has_seen_a_change;
         if self.opens() || self.is_partial() || self.bearing.is_adrift || follows_kept || gap.iter().any(is_lost) {
             match self.doubt(self.alike(), ELSEWHERE) {
                 Ruling::New => {}
