@@ -78,6 +78,26 @@ async fn a_run_that_arrives_for_an_incarnation_since_declared_dead_is_dropped_an
 }
 
 #[tokio::test]
+async fn an_executor_that_is_given_anothers_number_again_finishes_its_runs_and_fences_it() {
+    let fleet = fleet().await;
+    let first = midway(&fleet, "first", Setup::default(), &[("r", "chain")]).await;
+    let number = fleet.site.count("select sum(incarnation) from executors").await;
+    first.freeze();
+    // What a failover does that loses the registration.
+    let lose = format!("delete from executors; alter table executors alter incarnation restart with {number}");
+    fleet.site.sql().await.batch_execute(&lose).await.unwrap();
+
+    let _heir = fleet.worker("heir", Setup::default()).await;
+    assert_eq!(fleet.site.count("select sum(incarnation) from executors").await, number);
+    assert_result(&fleet, "r", "abc").await;
+    first.thaw();
+    first.release("b");
+    until("it carries on", async || fleet.site.count("select count(*) from executors").await == 2).await;
+    assert_eq!(fleet.doers("r", "c"), ["heir"]);
+    assert_eq!(fleet.site.count("select count(*) from entries").await, 3);
+}
+
+#[tokio::test]
 async fn a_dead_executors_transaction_is_ended_though_whoever_declared_it_dead_is_gone() {
     let fleet = fleet().await;
     let transfer = open_bank(&fleet).await;

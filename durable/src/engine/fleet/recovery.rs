@@ -210,16 +210,17 @@ async fn warn_of_unknown(core: &Core, warned: &mut HashSet<String>) -> StoreResu
 }
 
 /// Looks for runs that this executor owns but is not executing: it lost the answer to their claim or their start, or
-/// dropped them when its lease ran out.
+/// dropped them when its lease ran out, or a failover has given it the number of their owner.
 pub(super) async fn release_strays(core: Arc<Core>) {
-    let mut last_look = Instant::now();
+    let mut last_look: Option<Instant> = None;
     while core.draining.run_until_cancelled(tokio::time::sleep(INTERVAL)).await.is_some() {
         // A request that was given up may still commit for a while.
         let troubled = core.db.disconnected_within(Duration::from_secs(120)) || core.residents.any_interrupted();
-        if let Some(me) = core.fleet.lease.valid().filter(|_| troubled || last_look.elapsed() > Duration::from_secs(30))
+        let is_due = troubled || last_look.is_none_or(|at| at.elapsed() > Duration::from_secs(30));
+        if let Some(me) = core.fleet.lease.valid().filter(|_| is_due)
             && let Some(Ok(())) = core.draining.run_until_cancelled(settle_strays(&core, me)).await
         {
-            last_look = Instant::now();
+            last_look = Some(Instant::now());
         }
     }
 }
