@@ -80,8 +80,7 @@ impl Durable {
     /// that commits. It is delivered at the commit, and holds nothing up before then.
     ///
     /// ```no_run
-    /// # async fn example(engine: durable::Durable) -> durable::Result<()> {
-    /// # let mut client: durable::tokio_postgres::Client = unimplemented!();
+    /// # async fn example(engine: durable::Durable, mut client: durable::tokio_postgres::Client) -> durable::Result<()> {
     /// let transaction = client.transaction().await?;
     /// engine.send_in(&transaction, "order-17", "approval", &true).await?;
     /// transaction.commit().await?;

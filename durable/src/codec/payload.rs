@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
+use smallvec::SmallVec;
 
 use super::{ArgumentReader, CodecError, binary};
 
@@ -13,6 +14,9 @@ pub(super) const BINCODE: i16 = 1;
 /// Named arguments, of which at least one is bincode.
 pub(super) const MIXED: i16 = 2;
 
+/// So many bytes need no allocation of their own.
+const INLINE: usize = 16;
+
 /// A value as it is stored: an input, an output, an error or a message.
 ///
 /// It displays as its JSON text, or as a short description if it is binary. It serializes without loss, as
@@ -20,13 +24,13 @@ pub(super) const MIXED: i16 = 2;
 #[derive(Clone, PartialEq, Eq)]
 pub struct Payload {
     tag: i16,
-    bytes: Arc<Vec<u8>>,
+    bytes: Arc<SmallVec<[u8; INLINE]>>,
 }
 
 impl Payload {
     /// Takes a row as it is. A tag from a newer version fails only when the value is decoded.
     pub(crate) fn from_parts(tag: i16, bytes: Vec<u8>) -> Self {
-        Self { tag, bytes: Arc::new(bytes) }
+        Self { tag, bytes: Arc::new(if bytes.len() <= INLINE { bytes.as_slice().into() } else { bytes.into() }) }
     }
 
     pub(crate) fn from_json(value: &serde_json::Value) -> Self {

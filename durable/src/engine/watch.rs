@@ -1,6 +1,6 @@
 //! One poller for everyone who waits on a run, and for what has happened elsewhere to the runs that are here.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -48,7 +48,7 @@ pub(crate) struct Watch {
 
 #[derive(Default)]
 pub(super) struct State {
-    pub waiters: HashMap<RunKey, Vec<Waiter>>,
+    pub waiters: foldhash::HashMap<RunKey, Vec<Waiter>>,
     to_check: HashSet<RunKey>,
     check_all: bool,
     closed: bool,

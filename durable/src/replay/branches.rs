@@ -8,10 +8,10 @@
 //! side ends is not known, so the first call of every name that a patch point leads to derives from the result
 //! before that point.
 
-use std::collections::HashMap;
 use std::fmt::Write;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -98,14 +98,14 @@ struct Calls {
 }
 
 pub(super) struct Branches {
-    all: Vec<Branch>,
+    all: SmallVec<[Branch; 1]>,
     pub patch_points: Vec<PatchPoint>,
     pub loops: Loops,
 }
 
 impl Branch {
     fn new(path: Arc<str>, cause: u64, tip: Tip) -> Self {
-        let (cue, names) = (start_cue(cause as i64), HashMap::new());
+        let (cue, names) = (start_cue(cause as i64), HashMap::default());
         Self {
             path,
             positions: 0,
@@ -150,7 +150,7 @@ pub(super) fn close_cue(token: i64, surprises: u64) -> Cue {
 impl Branches {
     pub fn new(generation: i32) -> Self {
         let root = Branch::new("".into(), root_token(generation) as u64, Tip::default());
-        Self { all: vec![root], patch_points: Vec::new(), loops: Loops::default() }
+        Self { all: [root].into(), patch_points: Vec::new(), loops: Loops::default() }
     }
 
     pub fn call(&mut self, call: &Calling) -> Place {

@@ -98,6 +98,9 @@ impl Loops {
             (None, None) => (tip.spot, false, false),
         };
         let depth = self.node(parent).map_or(0, |parent| parent.depth) + 1;
+        if self.nodes.len() == self.nodes.inline_size() {
+            self.nodes.reserve(14);
+        }
         self.nodes.push(Node { role, parent, depth, is_branch, has_companion: None, opens, fans_out });
         (tip.spot, tip.batch) = (spot, tip.batch.or(Some(spot)));
         spot

@@ -172,10 +172,10 @@ pub(crate) async fn recover(
     wanted: Wanted<'_>,
     failed_trials: &[FailedTrial],
 ) -> StoreResult<Vec<ClaimedRow>> {
-    let (executor_ids, strikes, most) = match wanted {
-        Wanted::Unsuspected => (None, Some(0), PAGE),
-        Wanted::Suspects { strikes, runs, .. } => (None, Some(strikes), runs),
-        Wanted::Of(executor_ids) => (Some(executor_ids.to_vec()), None, PAGE),
+    let (executor_ids, strikes, most, company) = match wanted {
+        Wanted::Unsuspected => (None, Some(0), PAGE, None),
+        Wanted::Suspects { strikes, runs, company } => (None, Some(strikes), runs, Some(company as i32)),
+        Wanted::Of(executor_ids) => (Some(executor_ids.to_vec()), None, PAGE, None),
     };
     let query = Query::new(RECOVER)
         .bind(me.0)
@@ -187,7 +187,7 @@ pub(crate) async fn recover(
         .column(failed_trials, |trial| trial.owner)
         .column(failed_trials, |trial| trial.alone.as_ref().map(|(_, id)| id.as_str()))
         .bind(strikes)
-        .bind(if let Wanted::Suspects { company, .. } = wanted { Some(company as i32) } else { None });
+        .bind(company);
     Claimed::from_rows(&connection.run_all(&[marking(me), query]).await?[1])
 }
 

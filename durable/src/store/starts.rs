@@ -99,10 +99,10 @@ impl NewRun {
     }
 }
 
-/// The era is read in the statement's snapshot, so an id that a run may have had must be `$free` in that snapshot too: a
-/// prune that frees it later may have raised the era.
+/// `$taken` leaves out the ids that are. The era is read in the statement's snapshot, so an id that a run may have had
+/// must be free in that snapshot too: a prune that frees it later may have raised the era.
 macro_rules! insert_plain {
-    ($free:literal) => {
+    ($taken:literal) => {
         concat!(
             "
     insert into {s}.runs (id, workflow, input_codec, input, queue, owner, status, epoch, executor_id, app_version,
@@ -115,8 +115,8 @@ macro_rules! insert_plain {
     from (select unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8))
          u (id, workflow, codec, input, queue, owner)
     ",
-            $free,
-            " on conflict (id) do nothing returning id, key, deadline, era, epoch, pg_postmaster_start_time()"
+            $taken,
+            " returning id, key, deadline, era, epoch, pg_postmaster_start_time()"
         )
     };
 }
@@ -146,13 +146,15 @@ const INSERT: &str = "
     on conflict (id) do nothing
     returning id, key, deadline, era, epoch, pg_postmaster_start_time()";
 
-/// Returns a row for each run created. It leaves out taken ids, and children of locked or lost parents.
-pub(super) fn insert<'a>(identity: &'a Identity, runs: &[&'a NewRun]) -> Query<'a> {
+/// Returns a row for each run created. It leaves out taken ids, and children of locked or lost parents. Unless it is a
+/// `repeat`, an id that has just been made up is not looked for, and fails the statement if it is there.
+pub(super) fn insert<'a>(identity: &'a Identity, runs: &[&'a NewRun], repeat: bool) -> Query<'a> {
     let plain = runs.iter().all(|run| run.is_plain());
     let sql = match plain {
-        true if runs.iter().all(|run| run.has_new_id) => insert_plain!(""),
+        true if !repeat && runs.iter().all(|run| run.has_new_id) => insert_plain!(""),
         true => insert_plain!(
-            "where owner is null or not exists (select from {s}.runs taken where taken.id = u.id offset 0)"
+            "where owner is null or not exists (select from {s}.runs taken where taken.id = u.id offset 0)
+             on conflict (id) do nothing"
         ),
         false => INSERT,
     };

@@ -234,8 +234,7 @@ impl<T, E> Call<T, E> {
     ///
     /// ```no_run
     /// # #[durable::workflow] async fn checkout(cents: u64) -> durable::Result<String> { Ok(cents.to_string()) }
-    /// # async fn example() -> durable::Result<()> {
-    /// # let mut client: durable::tokio_postgres::Client = unimplemented!();
+    /// # async fn example(mut client: durable::tokio_postgres::Client) -> durable::Result<()> {
     /// let transaction = client.transaction().await?;
     /// transaction.execute("insert into orders values (17)", &[]).await?;
     /// checkout(4200).id("order-17").start_in(&transaction).await?;

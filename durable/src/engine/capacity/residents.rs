@@ -42,7 +42,7 @@ pub(in crate::engine) type Arrival = TaskTrackerToken;
 pub(in crate::engine) struct Residents {
     reservations: Arc<Semaphore>,
     capacity: u32,
-    runs: Mutex<HashMap<RunKey, Arc<Run>>>,
+    runs: Mutex<foldhash::HashMap<RunKey, Arc<Run>>>,
     by_queue: ByQueue,
     arrivals: Mutex<TaskTracker>,
     /// The runs dropped on purpose in the middle of a step, which are still this executor's to release.

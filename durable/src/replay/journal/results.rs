@@ -2,6 +2,8 @@
 
 use std::task::{Poll, Waker};
 
+use smallvec::SmallVec;
+
 use super::{Frame, Journal, OpId, Progress};
 use crate::replay::branches::{Place, is_within};
 use crate::replay::entry::Trace;
@@ -39,8 +41,8 @@ impl Journal {
     }
 
     /// The wakers of operations that waited for a permit and can have one now.
-    pub(in crate::replay) fn unpark(&mut self) -> Vec<Waker> {
-        let mut wakers = Vec::new();
+    pub(in crate::replay) fn unpark(&mut self) -> SmallVec<[Waker; 2]> {
+        let mut wakers = SmallVec::new();
         if self.may_start_any() {
             self.parked.retain(|op| match self.frames.get_mut(op) {
                 Some(frame) if self.directives.holds(&frame.place.path) => true,

@@ -1,8 +1,8 @@
 //! Turns the writes that have gathered into a few statements, and the rows that come back into an answer for each.
 
-use std::collections::{HashMap, HashSet};
 use std::time::SystemTime;
 
+use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 use tokio_postgres::Row;
 
 use super::Created;
@@ -88,9 +88,9 @@ pub(super) struct Batch<'a> {
 
 impl<'a> Batch<'a> {
     /// A job that cannot share a statement with an earlier one is left out, and so is answered as skipped.
-    pub fn new(jobs: impl IntoIterator<Item = &'a Job>) -> Self {
+    pub fn new(jobs: impl ExactSizeIterator<Item = &'a Job>) -> Self {
         let mut batch = Self::default();
-        let (mut ids, mut written) = (HashSet::new(), HashSet::new());
+        let (mut ids, mut written) = (HashSet::new(), HashSet::with_capacity(jobs.len()));
         for job in jobs {
             let place = batch.len;
             batch.len += 1;
@@ -129,7 +129,7 @@ impl<'a> Batch<'a> {
             (!placed.is_empty()).then(|| placed.iter().map(|(_, job)| *job).collect())
         }
         let queries = [
-            jobs(&self.starts).map(|runs| starts::insert(identity, &runs)),
+            jobs(&self.starts).map(|runs| starts::insert(identity, &runs, repeat)),
             jobs(&self.appends).map(|runs| entries::append(&runs, repeat)),
             jobs(&self.finishes).map(|runs| endings::finish(&runs, repeat)),
             jobs(&self.parks).map(|runs| endings::park(&runs)),
@@ -142,7 +142,7 @@ impl<'a> Batch<'a> {
         let mut results = results.iter().map(Vec::as_slice);
         let mut rows_of = |jobs: usize| if jobs == 0 { &[][..] } else { results.next().unwrap_or_default() };
 
-        let mut created = HashMap::<&str, Answer>::new();
+        let mut created = HashMap::<&str, Answer>::with_capacity(self.starts.len());
         for row in rows_of(self.starts.len()) {
             let era = Era(row.try_get::<_, Option<i32>>(3)?.unwrap_or(0));
             let (epoch, server) = (Epoch(row.try_get(4)?), Server(row.try_get(5)?));

@@ -247,7 +247,7 @@ impl Writer {
 
     /// Writes `job` through the pool, where it can fail or wait without holding up a worker.
     async fn alone(&self, job: &Job) -> Result<Answer, Refused> {
-        let batch = Batch::new([job]);
+        let batch = Batch::new(std::iter::once(job));
         let queries: Vec<_> = batch.server_check().into_iter().chain(batch.queries(&self.identity, true)).collect();
         let answers = match persist("commit a checkpoint", || self.db.run_all(&queries)).await {
             Err(error) if error.is_another_server() => return Ok(Answer::OtherServer),
