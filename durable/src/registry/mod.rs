@@ -13,7 +13,7 @@ use parking_lot::RwLock;
 
 pub use self::defs::*;
 pub use self::instances::{Configured, IntoInstance, Receiver, instance, receiver, register};
-pub(crate) use self::returns::{Decoders, decode_typed};
+pub(crate) use self::returns::{Decoders, Fits, decode_typed};
 pub use self::returns::{Encoded, Probe, Reader, Returns, WorkflowResult, probes};
 pub use self::tools::{Tool, ToolError, tools};
 pub(crate) use self::tools::{prepare_tool, tool_workflow};

@@ -23,12 +23,15 @@ pub struct Returns<R, T, E> {
     pub(crate) shape: Shape<R, T, E>,
     pub(crate) decoders: Decoders<T, E>,
     encode_value: fn(&T, Codec) -> Result<Payload, CodecError>,
+    pub(crate) fits: Fits,
     encode_error: EncodeError<E>,
     pub(crate) describe: fn(&E) -> Error,
     /// Makes an `E` of the engine's own errors, such as a timeout.
     pub(crate) lift: Option<fn(Error) -> E>,
 }
 
+/// Whether a payload decodes as the value.
+pub(crate) type Fits = fn(&Payload) -> Result<(), CodecError>;
 type EncodeError<E> = fn(&E, Codec) -> Result<Option<Payload>, CodecError>;
 type DecodeError<E> = fn(Option<&Payload>, &Error) -> Result<E, String>;
 
@@ -108,7 +111,16 @@ impl<R, T, E> Shape<R, T, E> {
         T: Storable,
     {
         let decoders = Decoders { value: Payload::decode, error: storage.decode };
-        Returns { shape: self, decoders, encode_value: codec::encode, encode_error: storage.encode, describe, lift }
+        let fits = |payload: &Payload| payload.decode::<T>().map(drop);
+        Returns {
+            shape: self,
+            decoders,
+            fits,
+            encode_value: codec::encode,
+            encode_error: storage.encode,
+            describe,
+            lift,
+        }
     }
 }
 

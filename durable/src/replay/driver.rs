@@ -106,9 +106,13 @@ impl Replay {
 
     /// Stops the run. Never returns, so the code that awaits it goes no further.
     pub async fn halt<T>(&self, halt: Halt) -> T {
+        self.stop(halt);
+        std::future::pending().await
+    }
+
+    pub(super) fn stop(&self, halt: Halt) {
         self.journal().stop(halt);
         self.notifier.notify();
-        std::future::pending().await
     }
 
     /// Takes the workflow as far as it can go. `poll` polls it once.

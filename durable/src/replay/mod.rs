@@ -33,7 +33,7 @@ pub(crate) use entry::{Detail, Entry, Outcome, State};
 pub use entry::{OperationKind, Origin};
 pub(crate) use journal::{Halt, Journal, OpId};
 pub(crate) use notifier::BodyWaker;
-pub(crate) use op::{Op, Working};
+pub(crate) use op::{Op, PollBody, Working};
 pub(crate) use outbox::Write;
 pub use reuse::Reason;
 pub(crate) use reuse::{Adopted, Reuse};

@@ -3,7 +3,7 @@
 use std::future::{Future, poll_fn};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 
 use super::journal::recorded;
 use super::notifier::{BodyWaker, Polling};
@@ -16,6 +16,9 @@ pub(crate) struct Op {
     replay: Arc<Replay>,
     id: OpId,
 }
+
+/// Polls a body, and keeps its output. What takes one is compiled once, and not for each of the user's functions.
+pub(crate) type PollBody<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<()>;
 
 /// Counts a body as being at work for as long as it lives.
 pub(crate) struct Working(Arc<Replay>);
@@ -133,20 +136,26 @@ impl Op {
         routed: Arc<BodyWaker>,
         mut body: Pin<&mut F>,
     ) -> impl Future<Output = F::Output> {
-        let waker = Waker::from(routed.clone());
         poll_fn(move |cx| {
-            std::task::ready!(self.poll_home());
-            routed.operation.register(&self.replay.waker_for(cx));
-            if !routed.is_due(self.replay.bodies_may_run()) {
-                return Poll::Pending;
-            }
-            let polled = Polling::Body(self.replay.notifier.address())
-                .enter(|| body.as_mut().poll(&mut Context::from_waker(&waker)));
-            if polled.is_ready() {
-                routed.operation.take();
-            }
-            polled
+            let mut output = None;
+            let _ = self.poll_body(&routed, cx, &mut |cx| body.as_mut().poll(cx).map(|done| output = Some(done)));
+            output.map_or(Poll::Pending, Poll::Ready)
         })
+    }
+
+    /// One poll of [`drive_with`](Self::drive_with).
+    pub fn poll_body(&self, routed: &Arc<BodyWaker>, cx: &Context<'_>, body: PollBody<'_>) -> Poll<()> {
+        std::task::ready!(self.poll_home());
+        routed.operation.register(&self.replay.waker_for(cx));
+        if !routed.is_due(self.replay.bodies_may_run()) {
+            return Poll::Pending;
+        }
+        let polled = Polling::Body(self.replay.notifier.address())
+            .enter(|| body(&mut Context::from_waker(&routed.clone().into())));
+        if polled.is_ready() {
+            routed.operation.take();
+        }
+        polled
     }
 
     /// Awaits `call`, which uses the database, submits an outcome and awaits the result. If a failover may have undone
@@ -189,22 +198,26 @@ impl Op {
 
     /// Waits for the result's turn, and reads it. One that `read` cannot decode means that the code has changed.
     pub async fn result<T>(&self, read: impl FnOnce(&mut Outcome) -> Result<T, String>) -> T {
-        let halt = {
-            let offered = poll_fn(|cx| {
-                std::task::ready!(self.poll_home());
-                self.replay.journal().poll_result(self.id, || self.replay.waker_for(cx))
-            });
-            let mut entry = offered.await;
-            entry.outcome.mark_errors(entry.token);
-            if has_hash_order::<T>() {
-                self.replay.journal().notes_steps_ahead = true;
-            }
-            match read(&mut entry.outcome) {
-                Ok(value) => return value,
-                Err(why) => Halt::Diverged(format!("{}, but its result no longer decodes ({why})", recorded(&entry))),
-            }
+        let mut entry = poll_fn(|cx| self.poll_result(cx, std::any::type_name::<T>())).await;
+        let why = match read(&mut entry.outcome) {
+            Ok(value) => return value,
+            Err(why) => why,
         };
-        self.replay.halt(halt).await
+        self.halt_on_misfit(entry, &why);
+        std::future::pending().await
+    }
+
+    fn poll_result(&self, cx: &Context<'_>, type_name: &str) -> Poll<Entry> {
+        std::task::ready!(self.poll_home());
+        let mut journal = self.replay.journal();
+        let mut entry = std::task::ready!(journal.poll_result(self.id, || self.replay.waker_for(cx)));
+        journal.notes_steps_ahead |= has_hash_order(type_name);
+        entry.outcome.mark_errors(entry.token);
+        Poll::Ready(entry)
+    }
+
+    fn halt_on_misfit(&self, entry: Entry, why: &str) {
+        self.replay.stop(Halt::Diverged(format!("{}, but its result no longer decodes ({why})", recorded(&entry))));
     }
 
     /// Ends a branch at once, with `outcome` unless one is recorded.
@@ -214,8 +227,7 @@ impl Op {
     }
 }
 
-fn has_hash_order<T>() -> bool {
-    let name = std::any::type_name::<T>();
+fn has_hash_order(name: &str) -> bool {
     name.contains("HashMap<") || name.contains("HashSet<")
 }
 

@@ -46,6 +46,9 @@ pub struct Call<T, E = crate::Error> {
 /// Holds no `T` or `E`, so that a call is `Send` whatever they are.
 type Running = BoxFuture<'static, Result<Ending, EngineError>>;
 
+/// What a handle is made of.
+type Started = (Option<Arc<Core>>, String, Link);
+
 pub(crate) struct Request {
     invocation: Invocation,
     pub id: Option<String>,
@@ -87,24 +90,7 @@ fn already_made() -> EngineError {
 impl<T, E> Call<T, E> {
     #[track_caller]
     pub(crate) fn new(invocation: Invocation, arguments: Fingerprint, decoders: Decoders<T, E>) -> Self {
-        let source = Some(std::panic::Location::caller());
-        let child = Scope::of_workflow().map(|scope| {
-            let recording = scope.run.settings.record_inputs;
-            let wanted = recording || scope.run.replay.journal().wants_inputs();
-            let input = invocation
-                .input
-                .as_ref()
-                .ok()
-                .filter(|_| wanted)
-                .and_then(|input| input.to_json().or_else(|| serde_json::to_value(input).ok()));
-            let call =
-                Calling::new(scope.branch, OperationKind::Child, invocation.workflow.clone().into(), scope.run.now());
-            let operation = Operation::in_run(scope.run, Calling { source, arguments, input: input.as_ref(), ..call });
-            Child { operation, input: input.filter(|_| recording) }
-        });
-        let request =
-            Request { invocation, id: None, options: Options::default(), engine: None, scope: Scope::current(), child };
-        Self { request: Some(Box::new(request)), decoders, running: None }
+        Self { request: Some(Request::new(invocation, arguments)), decoders, running: None }
     }
 
     /// The workflow, the input and the options of a call that a schedule is to make again and again.
@@ -213,19 +199,8 @@ impl<T, E> Call<T, E> {
     pub fn start(self) -> impl Future<Output = Result<Handle<T, E>, EngineError>> + Send {
         let Self { request, decoders, .. } = self;
         async move {
-            let mut request = request.ok_or_else(already_made)?;
-            match request.child.take() {
-                Some(child) => {
-                    let engine = child.operation.run.engine().cloned();
-                    let (id, reports) = Box::pin(child.start(request.into_child_run())).await?;
-                    Ok(Handle::new(engine, id, if reports { Link::Child } else { Link::Unknown }, decoders))
-                }
-                None => {
-                    let (core, run) = request.into_run()?;
-                    let ticket = core.start(run).await?;
-                    Ok(Handle::new(Some(core), ticket.id, Link::Key(ticket.key), decoders))
-                }
-            }
+            let (core, id, link) = request.ok_or_else(already_made)?.start().await?;
+            Ok(Handle::new(core, id, link, decoders))
         }
     }
 
@@ -264,6 +239,23 @@ impl<T, E> Call<T, E> {
 }
 
 impl Request {
+    #[track_caller]
+    fn new(invocation: Invocation, arguments: Fingerprint) -> Box<Self> {
+        let source = Some(std::panic::Location::caller());
+        let child = Scope::of_workflow().map(|scope| {
+            let recording = scope.run.settings.record_inputs;
+            let wanted = recording || scope.run.replay.journal().wants_inputs();
+            let input = (invocation.input.as_ref().ok().filter(|_| wanted))
+                .and_then(|input| input.to_json().or_else(|| serde_json::to_value(input).ok()));
+            let call =
+                Calling::new(scope.branch, OperationKind::Child, invocation.workflow.clone().into(), scope.run.now());
+            let operation = Operation::in_run(scope.run, Calling { source, arguments, input: input.as_ref(), ..call });
+            Child { operation, input: input.filter(|_| recording) }
+        });
+        let scope = Scope::current();
+        Box::new(Self { invocation, id: None, options: Options::default(), engine: None, scope, child })
+    }
+
     fn into_run(self) -> Result<(Arc<Core>, NewRun), EngineError> {
         let Self { invocation, id, options, engine, scope, .. } = self;
         let around = scope.as_ref().map(|scope| &scope.run);
@@ -289,6 +281,21 @@ impl Request {
         }
         let Invocation { workflow, input } = self.invocation;
         Ok(child::Request { id: self.id, workflow, input: input?, options: self.options })
+    }
+
+    fn start(mut self: Box<Self>) -> BoxFuture<'static, Result<Started, EngineError>> {
+        if let Some(child) = self.child.take() {
+            return Box::pin(async move {
+                let engine = child.operation.run.engine().cloned();
+                let (id, reports) = child.start(self.into_child_run()).await?;
+                Ok((engine, id, if reports { Link::Child } else { Link::Unknown }))
+            });
+        }
+        Box::pin(async move {
+            let (core, run) = self.into_run()?;
+            let ticket = core.start(run).await?;
+            Ok((Some(core), ticket.id, Link::Key(ticket.key)))
+        })
     }
 
     fn finish(mut self: Box<Self>) -> Running {

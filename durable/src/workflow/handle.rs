@@ -70,18 +70,7 @@ impl<T, E> Handle<T, E> {
     /// Dropping it does not affect the run, and the result can be awaited again.
     #[track_caller]
     pub fn result(&self) -> impl Future<Output = Result<T, RunError<E>>> + Send + use<T, E> {
-        let ending: BoxFuture<'static, _> =
-            match Operation::call_with(OperationKind::Join, "result", || Fingerprint::of(&self.id)) {
-                Some(operation) => {
-                    let id = check_id(&self.id).map(|()| self.id.clone());
-                    Box::pin(child::join(operation, id, matches!(self.link, Link::Child)))
-                }
-                None => {
-                    let seen = wait(self.core.clone(), self.id.clone(), self.link, Until::Finished);
-                    Box::pin(async { Ok(seen.await?.into()) })
-                }
-            };
-        let decoders = self.decoders;
+        let (ending, decoders) = (ending(&self.core, &self.id, self.link), self.decoders);
         async move {
             let ending = ending.await?;
             let recorded = ending.recorded.clone();
@@ -110,6 +99,19 @@ impl<T, E> Handle<T, E> {
 impl<T: DeserializeOwned> Handle<T> {
     pub(crate) fn untyped(core: &Arc<Core>, id: String, key: Option<RunKey>) -> Self {
         Self::new(Some(core.clone()), id, key.map_or(Link::Unknown, Link::Key), Decoders::untyped())
+    }
+}
+
+#[track_caller]
+fn ending(core: &Option<Arc<Core>>, id: &str, link: Link) -> BoxFuture<'static, Result<Ending, EngineError>> {
+    match Operation::call_with(OperationKind::Join, "result", || Fingerprint::of(id)) {
+        Some(operation) => {
+            Box::pin(child::join(operation, check_id(id).map(|()| id.to_owned()), matches!(link, Link::Child)))
+        }
+        None => {
+            let seen = wait(core.clone(), id.to_owned(), link, Until::Finished);
+            Box::pin(async { Ok(seen.await?.into()) })
+        }
     }
 }
 

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::future::BoxFuture;
+
 use super::{Builder, connections};
 use crate::engine::capacity::{Memory, Residents, TransactionLimiter};
 use crate::engine::{Core, Durable, fleet, telemetry, upkeep, watch};
@@ -15,7 +17,12 @@ use crate::store::{DedicatedConnection, Schema, Source, claims, migrate, runs};
 
 type Server = Option<Box<dyn Send>>;
 
-pub(super) async fn launch(builder: Builder) -> Result<Durable, EngineError> {
+/// Boxed, so that the engine is compiled with this crate. An `async fn` is compiled anew by each crate that awaits it.
+pub(super) fn launch(builder: Builder) -> BoxFuture<'static, Result<Durable, EngineError>> {
+    Box::pin(bring_up(builder))
+}
+
+async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
     let Builder { settings, url, pool, pool_size, schema, migrate, queues } = builder;
     settings.check()?;
     queues.iter().try_for_each(Queue::check)?;

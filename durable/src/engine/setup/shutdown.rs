@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 use crate::engine::{Core, Durable, fleet};
@@ -28,19 +29,22 @@ impl Durable {
     ///
     /// From its first poll on, the shutdown goes on whether or not it is awaited.
     pub async fn shutdown(&self) {
-        let core = self.core.clone();
-        // In a task, so that it completes even if this future is dropped.
-        let task = self.core.runtime.spawn(async move {
-            if core.fleet.lease.begin_retiring() {
-                core.wind_down().await;
-            }
-        });
-        let _ = task.await;
+        let _ = self.core.spawn_shutdown().await;
         self.core.stopped.cancelled().await;
     }
 }
 
 impl Core {
+    /// In a task, so that it completes whether or not it is awaited.
+    fn spawn_shutdown(self: &Arc<Self>) -> JoinHandle<()> {
+        let core = self.clone();
+        self.runtime.spawn(async move {
+            if core.fleet.lease.begin_retiring() {
+                core.wind_down().await;
+            }
+        })
+    }
+
     async fn wind_down(self: &Arc<Self>) {
         self.draining.cancel();
         self.residents.notify_all();

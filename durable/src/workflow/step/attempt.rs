@@ -1,17 +1,19 @@
 //! One execution of a step's body, and what follows from it.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
-use std::time::{Duration, SystemTime};
+use std::task::Context;
+use std::time::SystemTime;
 
-use super::{Recorded, Step, timeout};
-use crate::engine::run::{Attempt, Confined, Scope};
-use crate::engine::{RunEvent, StepEvent, telemetry};
-use crate::error::{Error, panic};
+use futures_util::future::BoxFuture;
+
+use super::execution::{Ended, Execution};
+use super::{Recorded, Step};
+use crate::engine::run::{Confined, Scope};
+use crate::error::Error;
 use crate::model::Cause;
-use crate::model::time::{after, between};
+use crate::model::time::after;
 use crate::registry::{Encoded, StepDef};
 use crate::replay::{Outcome, State};
 
@@ -25,87 +27,53 @@ pub(super) enum Attempted {
     Fatal(Error),
 }
 
-/// Fires the attempt's cancellation token, unless the body returned.
-struct Interrupted(Option<Arc<Attempt>>);
-
-impl Drop for Interrupted {
-    fn drop(&mut self) {
-        self.0.as_ref().inspect(|attempt| attempt.cancellation.get_or_init(Default::default).cancel());
-    }
-}
-
 impl<R, T, E> Step<R, T, E> {
     pub fn attempt<F: Future<Output = R>>(&mut self, body: F) -> impl Future<Output = ()> {
         // Boxed, so that a workflow's size does not depend on those of its steps.
         self.run_body(Box::pin(body))
     }
 
-    async fn run_body<F: Future<Output = R>>(&mut self, body: Pin<Box<F>>) {
+    /// It is compiled for each step, so it does as little as it can itself.
+    async fn run_body<F: Future<Output = R>>(&mut self, mut body: Pin<Box<F>>) {
         let Some(recorded) = &self.recorded else {
-            // A call that has been handed to another task is outside the run, like that task.
-            let nested = self
-                .nested
-                .as_deref()
-                .filter(|nested| Scope::current().is_some_and(|here| Arc::ptr_eq(&here.run, &nested.run)));
-            self.plain = Some(match nested {
-                Some(nested) => Confined::new(nested.clone(), body).await,
-                None => body.await,
+            self.plain = Some(match self.nested_scope() {
+                Some(nested) => Confined::new(nested, body).await,
+                None => body.as_mut().await,
             });
             return;
         };
-        let (run, op) = (recorded.operation.run.clone(), &recorded.operation.op);
-        let scope = recorded.operation.body_scope(recorded.failures + 1);
-        let event = StepEvent { run: RunEvent::of(&run.facts), name: self.def.name, attempt: recorded.failures + 1 };
-        let span = scope.enter(|| telemetry::step_started(&run.settings, &event));
-        let started_at = run.now();
-        let mut interrupted = Interrupted(scope.attempt.clone());
-        let limit = self.def.timeout.or(run.settings.step_timeout);
-        let mut body = Confined::new(scope.clone(), body);
-
-        let ended = {
-            let (_working, waker, name) = (op.working(), op.body_waker(false), self.def.name);
-            self.transaction.as_ref().and_then(|attempt| attempt.loan.as_ref()).inspect(|loan| loan.watch(&waker));
-            let mut guarded = pin!(poll_fn(|cx| {
-                let polled = run.poll_step(name, || panic::catch(|| span.in_scope(|| Pin::new(&mut body).poll(cx))));
-                polled.map_or_else(|panic| Poll::Ready(Err(panic)), |polled| polled.map(Ok))
-            }));
-            let limited = pin!(async {
-                match limit {
-                    Some(limit) => Box::pin(timeout::within(&run.settings, limit, guarded.as_mut())).await,
-                    None => Some(guarded.await),
-                }
-            });
-            op.drive_with(waker, limited).await.transpose()
+        let loan = self.transaction.as_ref().and_then(|attempt| attempt.loan.as_deref());
+        let (op, mut execution) = (&recorded.operation.op, Execution::begin(recorded, self.def, loan));
+        let (mut body, mut returned) = (Confined::new(execution.scope.clone(), body), None);
+        let poll = |cx: &mut Context<'_>| {
+            execution.poll(op, cx, &mut |cx| Pin::new(&mut body).poll(cx).map(|output| returned = Some(output)))
         };
-        let returned = matches!(ended, Ok(Some(_)));
-        interrupted.0.take_if(|_| returned);
-        drop((body, interrupted));
-
-        let mut attempted = match ended {
-            Ok(Some(returned)) => self.judge(&returned, started_at),
-            Ok(None) => self.judge_error(timed_out(self.def, limit.unwrap_or_default()), started_at),
-            Err(panic) => Attempted::Fatal(panic),
-        };
-        let metadata = scope.attempt.as_ref().map(|attempt| std::mem::take(&mut *attempt.metadata.lock()));
-        let error = match &mut attempted {
-            Attempted::Final(outcome) | Attempted::Again(outcome) => {
-                if let Some(metadata) = metadata.filter(|metadata| !metadata.is_empty()) {
-                    outcome.detail.get_or_insert_default().metadata = metadata;
-                }
-                outcome.error()
-            }
-            Attempted::Fatal(error) => Some(&*error),
-        };
-        scope.enter(|| telemetry::step_ended(&run.settings, &event, &span, between(started_at, run.now()), error));
-        match (&mut self.transaction, &mut self.recorded) {
-            (Some(transaction), _) => (transaction.attempted, transaction.returned) = (Some(attempted), returned),
-            (None, Some(recorded)) => {
-                if let Some(cause) = recorded.settle(self.def, attempted) {
-                    Box::pin(recorded.operation.fail::<()>(*cause)).await;
-                }
-            }
-            (None, None) => {}
+        let ended = poll_fn(poll).await;
+        drop(body);
+        if let Some(fatal) = self.conclude(execution, ended, returned) {
+            fatal.await;
         }
+    }
+
+    /// A call that has been handed to another task is outside the run, like that task.
+    fn nested_scope(&self) -> Option<Scope> {
+        let is_here = |nested: &&Scope| Scope::current().is_some_and(|here| Arc::ptr_eq(&here.run, &nested.run));
+        self.nested.as_deref().filter(is_here).cloned()
+    }
+
+    /// Returns what ends the run, if the attempt does.
+    fn conclude(&mut self, execution: Execution, ended: Ended, returned: Option<R>) -> Option<BoxFuture<'_, ()>> {
+        let mut attempted = match (ended, &returned) {
+            (Ended::TimedOut(error), _) => self.judge_error(error, execution.started_at),
+            (Ended::Panicked(panic), _) => Attempted::Fatal(panic),
+            (Ended::Returned, returned) => self.judge(returned.as_ref()?, execution.started_at),
+        };
+        execution.report(&mut attempted);
+        if let Some(transaction) = &mut self.transaction {
+            (transaction.attempted, transaction.returned) = (Some(attempted), returned.is_some());
+            return None;
+        }
+        self.recorded.as_mut()?.settle(self.def, attempted)
     }
 
     fn judge(&self, returned: &R, started_at: SystemTime) -> Attempted {
@@ -146,17 +114,13 @@ impl<R, T, E> Step<R, T, E> {
     }
 }
 
-fn timed_out(def: &StepDef, limit: Duration) -> Error {
-    Error::untraced(format!("step {:?} timed out after {}", def.name, humantime::format_duration(limit)))
-}
-
 impl Recorded {
     fn has_attempts_left(&self, def: &StepDef) -> bool {
         self.failures + 1 < def.max_attempts
     }
 
-    /// Submits what the attempt came to, or returns why the run must fail.
-    pub(super) fn settle(&mut self, def: &StepDef, attempted: Attempted) -> Option<Box<Cause>> {
+    /// Submits what the attempt came to, or returns what fails the run.
+    pub(super) fn settle(&mut self, def: &StepDef, attempted: Attempted) -> Option<BoxFuture<'_, ()>> {
         let op = &self.operation.op;
         match attempted {
             Attempted::Final(outcome) => {
@@ -170,7 +134,8 @@ impl Recorded {
                 op.submit(note.with_detail(|note| (note.until, note.input) = (self.next_attempt_at, None)));
             }
             Attempted::Fatal(error) => {
-                return Some(Box::new(Cause::new(error).at_step(def.name, op.token(), self.failures + 1)));
+                let cause = Cause::new(error).at_step(def.name, op.token(), self.failures + 1);
+                return Some(Box::pin(self.operation.fail(cause)));
             }
         }
         None

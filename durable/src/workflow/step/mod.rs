@@ -3,11 +3,14 @@
 //! The expansion drives it: [`next`](Step::next) gives the result or asks for an [`attempt`](Step::attempt).
 
 mod attempt;
+mod execution;
 mod inputs;
 mod timeout;
 mod transaction;
 
 use std::time::SystemTime;
+
+use futures_util::future::BoxFuture;
 
 use self::inputs::Json;
 pub use self::inputs::{Inputs, Repeatable, again};
@@ -15,7 +18,7 @@ pub use self::transaction::keep_open;
 use super::operation::Operation;
 use crate::engine::run::{Scope, escapes};
 use crate::model::{Cause, Waiting};
-use crate::registry::{Returns, StepDef};
+use crate::registry::{Fits, Returns, StepDef};
 use crate::replay::{Calling, Halt, OperationKind, Origin, Outcome, Pin, State};
 
 pub struct Step<R, T, E> {
@@ -48,42 +51,21 @@ impl<R, T, E> Step<R, T, E> {
         retry_if: Option<fn(&E) -> bool>,
         capture: impl FnOnce(&mut Inputs),
     ) -> Self {
-        let (mut recorded, mut nested) = (None, None);
-        match Scope::current() {
-            Some(scope) if scope.attempt.is_none() => {
-                recorded = Some(Recorded::new(scope, def, std::panic::Location::caller(), capture));
-            }
-            Some(scope) => {
-                let mut inputs = Inputs::capture(None, capture);
-                inputs.finish();
-                nested = Some(Box::new(scope.nest(def.name, inputs.fingerprint.digest())));
-            }
-            None => escapes::plain_call(def.name),
-        }
+        let mut capture = Some(capture);
+        let (recorded, nested) = place(def, &mut |inputs| capture.take().map_or((), |capture| capture(inputs)));
         Self { def, returns, retry_if, recorded, nested, plain: None, transaction: None }
     }
 
     /// The step's output, or `None` when it is time for an attempt.
     pub async fn next(&mut self) -> Option<R> {
         let Some(recorded) = &mut self.recorded else { return self.plain.take() };
-        let (name, returns) = (self.def.name, &self.returns);
-        let (pin, destination) = recorded.operation.op.directed(name);
-        if !recorded.submitted {
-            if let Some(until) = recorded.next_attempt_at.take() {
-                Box::pin(recorded.back_off(name, until)).await;
-            }
-            recorded.operation.op.permit().await;
-            if destination == Some(false) {
-                let input = recorded.inputs.take().map(|inputs| inputs.values).unwrap_or_default();
-                let waiting = Waiting::Resume { step: name.to_owned(), input };
-                return Box::pin(recorded.arrive(format!("stopped before {name:?}"), Some(waiting))).await;
-            }
-            let pin = pin?;
-            let misfit = (returns.decoders.value)(&pin.value).err();
-            Box::pin(recorded.take_pin(self.def, pin, misfit)).await;
+        let returns = &self.returns;
+        if let Some(detour) = recorded.detour(self.def, returns.fits) {
+            detour.await?;
         }
-        if destination == Some(true) {
-            return Box::pin(recorded.arrive(format!("stopped after {name:?}"), None)).await;
+        if !recorded.submitted {
+            recorded.operation.op.permit().await;
+            return None;
         }
         Some(recorded.operation.op.result(|outcome| returns.decode(outcome.payload.as_ref(), outcome.error())).await)
     }
@@ -91,6 +73,25 @@ impl<R, T, E> Step<R, T, E> {
     /// The output after the only attempt.
     pub async fn finish(&mut self) -> R {
         self.next().await.expect("a step with one attempt has a result after it")
+    }
+}
+
+/// Gives a call of the step its place: in a run's journal, inside another step, or nowhere.
+#[track_caller]
+fn place(def: &'static StepDef, capture: &mut dyn FnMut(&mut Inputs)) -> (Option<Recorded>, Option<Box<Scope>>) {
+    match Scope::current() {
+        Some(scope) if scope.attempt.is_none() => {
+            (Some(Recorded::new(scope, def, std::panic::Location::caller(), capture)), None)
+        }
+        Some(scope) => {
+            let mut inputs = Inputs::capture(None, capture);
+            inputs.finish();
+            (None, Some(Box::new(scope.nest(def.name, inputs.fingerprint.digest()))))
+        }
+        None => {
+            escapes::plain_call(def.name);
+            (None, None)
+        }
     }
 }
 
@@ -126,6 +127,35 @@ impl Recorded {
             )
         });
         Self { submitted: operation.op.is_recorded(), operation, inputs, failures, next_attempt_at }
+    }
+
+    /// What comes before the next attempt or the result, in the rare case that anything does. It gives `None` when it
+    /// is time for an attempt.
+    fn detour(&mut self, def: &'static StepDef, fits: Fits) -> Option<BoxFuture<'_, Option<()>>> {
+        let (name, (pin, destination)) = (def.name, self.operation.op.directed(def.name));
+        if pin.is_none() && destination.is_none() && self.next_attempt_at.is_none() {
+            return None;
+        }
+        Some(Box::pin(async move {
+            if !self.submitted {
+                if let Some(until) = self.next_attempt_at.take() {
+                    self.back_off(name, until).await;
+                }
+                self.operation.op.permit().await;
+                if destination == Some(false) {
+                    let input = self.inputs.take().map(|inputs| inputs.values).unwrap_or_default();
+                    let waiting = Waiting::Resume { step: name.to_owned(), input };
+                    return self.arrive(format!("stopped before {name:?}"), Some(waiting)).await;
+                }
+                let pin = pin?;
+                let misfit = fits(&pin.value).err();
+                self.take_pin(def, pin, misfit).await;
+            }
+            if destination == Some(true) {
+                return self.arrive(format!("stopped after {name:?}"), None).await;
+            }
+            Some(())
+        }))
     }
 
     /// The failed attempt is committed first, so that the count survives a crash.

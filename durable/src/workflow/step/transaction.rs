@@ -250,8 +250,8 @@ impl<R, T, E> Step<R, T, E> {
 
     async fn settle(&mut self, attempted: Attempted) {
         let Some(recorded) = &mut self.recorded else { return };
-        if let Some(cause) = recorded.settle(self.def, attempted) {
-            recorded.operation.fail(*cause).await
+        if let Some(fatal) = recorded.settle(self.def, attempted) {
+            fatal.await
         }
     }
 
