@@ -15,10 +15,20 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// The crates that cases may name.
 const CRATES: [&str; 6] = ["durable", "fastrand", "futures_util", "jiff", "tokio", "uuid"];
 
+/// With others than this test's own, cargo would build it again.
+const FEATURES: [(&str, bool); 5] = [
+    ("browser", cfg!(feature = "browser")),
+    ("install", cfg!(feature = "install")),
+    ("openssl", cfg!(feature = "openssl")),
+    ("pgbouncer", cfg!(feature = "pgbouncer")),
+    ("upgrade", cfg!(feature = "upgrade")),
+];
+
 /// Asks cargo where it has put those.
 fn libraries() -> BTreeMap<String, PathBuf> {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args(["test", "--workspace", "--test", "compile", "--no-run", "--message-format=json"]).current_dir(ROOT);
+    cargo.args(FEATURES.iter().filter(|(_, is_on)| *is_on).flat_map(|(name, _)| ["--features", name]));
     // Some build scripts watch the variables that cargo has set for this test.
     for (name, _) in std::env::vars_os() {
         if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
