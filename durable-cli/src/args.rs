@@ -1,9 +1,10 @@
 //! The commands, and the options that all of them share.
 
+use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use clap::{Args, Parser, Subcommand};
-use durable::{Builder, Durable};
+use durable::{Builder, Durable, Keys};
 
 use crate::commands::{control, export, list, messages, migrate, prune, rerun, retry, schedules, serve, show, start};
 use crate::error::{Error, Exit, Result};
@@ -42,6 +43,9 @@ pub struct Database {
     /// The Postgres schema that holds the engine's tables
     #[arg(long, global = true, env = "DURABLE_SCHEMA", hide_env_values = true, default_value = "durable")]
     pub schema: String,
+    /// A file of `id:base64` keys for what is encrypted [default: the list in DURABLE_KEYS, if set]
+    #[arg(long, global = true, value_name = "FILE")]
+    keys_file: Option<PathBuf>,
     #[arg(skip)]
     engine: OnceLock<Durable>,
 }
@@ -90,7 +94,18 @@ impl Database {
         // Never left to the engine, which a build with the feature `local` would have start a server of its own.
         let url = self.database_url.as_deref().filter(|url| !url.trim().is_empty());
         let url = url.ok_or_else(|| Error::new(Exit::Usage, "no database: set DATABASE_URL or give --database-url"))?;
-        Ok(Durable::builder().database_url(url).schema(&self.schema).client_only())
+        let builder = Durable::builder().database_url(url).schema(&self.schema).client_only();
+        Ok(self.keys()?.into_iter().fold(builder, Builder::encryption))
+    }
+
+    /// There is no flag for the keys themselves, which every user of the machine could then read.
+    fn keys(&self) -> Result<Option<Keys>> {
+        let text = match (&self.keys_file, std::env::var_os("DURABLE_KEYS").filter(|keys| !keys.is_empty())) {
+            (Some(path), _) => crate::input::file_text(path)?,
+            (None, Some(keys)) => keys.to_string_lossy().into_owned(),
+            (None, None) => return Ok(None),
+        };
+        text.parse().map(Some).map_err(|error| Error::new(Exit::Usage, error))
     }
 
     /// Leaves the schema as it is.

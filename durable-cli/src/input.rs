@@ -1,4 +1,4 @@
-//! JSON that the user gives as an argument, in a file or on standard input.
+//! JSON and text that the user gives as an argument, in a file or on standard input.
 
 use std::io::Read;
 
@@ -29,6 +29,12 @@ pub fn json(what: &str, argument: &str) -> Result<Value> {
     let bytes = bytes.map_err(|error| Error::new(Exit::Failed, format!("cannot read {place}: {error}")))?;
     let value = decode_text(&bytes).and_then(|text| parse(&text));
     value.map_err(|why| Error::new(Exit::Usage, format!("cannot use {place}: {why}")))
+}
+
+pub fn file_text(path: &std::path::Path) -> Result<String> {
+    let bytes = std::fs::File::open(path).and_then(read);
+    let bytes = bytes.map_err(|error| Error::new(Exit::Failed, format!("cannot read {path:?}: {error}")))?;
+    decode_text(&bytes).map_err(|why| Error::new(Exit::Usage, format!("cannot use {path:?}: {why}")))
 }
 
 fn read(source: impl Read) -> std::io::Result<Vec<u8>> {

@@ -16,9 +16,10 @@ use crate::errors::Errors;
 
 /// Makes an `async fn` a step: inside a workflow its result is recorded, and once recorded it never runs again.
 ///
-/// A step may do any I/O. It can be a free function, a method or an associated function, and it can be generic. Its
-/// arguments may be borrowed and need not be serializable. It returns any serde type, or a `Result` whose error is a
-/// serde type, `durable::Error` or `anyhow::Error`. Outside a workflow, or inside another step, it is a plain function.
+/// A step may do any I/O. It can be a free function, a method or an associated function, also under
+/// `#[async_trait]`, and it can be generic. Its arguments may be borrowed and need not be serializable. It returns any
+/// serde type, or a `Result` whose error is a serde type, a [`StoredError`], `durable::Error` or `anyhow::Error`. Outside
+/// a workflow, or inside another step, it is a plain function.
 ///
 /// A digest of its serializable arguments is stored with the result, so that a replay or a retry can tell one call from
 /// another. A `&mut` argument gives a warning: a replay skips the body, so the caller would not see its changes. If the
@@ -37,12 +38,13 @@ use crate::errors::Errors;
 /// | `backoff = "1s"` | 100 ms, doubling up to a minute, with jitter | A fixed wait between attempts. |
 /// | `backoff(initial = "1s", factor = 2.0, max = "1m", jitter = 0.2)` | `"1s"`, 2, no cap, 0 | A wait that grows by `factor` up to `max`. `jitter`, from 0 to 1, is the share of it that may be taken off at random. |
 /// | `retry_if = is_transient` | every error | A path or closure, `fn(&E) -> bool`, that says which errors deserve another attempt. |
+/// | `retry_after = wait` | none | A path or closure, `fn(&E) -> Option<Duration>`, that takes the wait before the next attempt from the error. With `None`, `backoff` applies. |
 /// | `timeout = "60s"` | none | The limit on one attempt. |
 /// | `codec = "json"` or `"bincode"` | JSON if it is exact, else bincode | `"json"` never stores binary. `"bincode"` suits bulk data, and gives way to JSON for types that it cannot decode. |
 /// | `version = 2` | 0 | Raise it when the step's logic changes, so that a rerun does not reuse older results. |
 /// | `record_inputs` | off | Stores the arguments beside the result. |
 /// | `skip(password, client)` | | Arguments that are never looked at or stored. |
-/// | `transaction` | off | The first parameter, `tx: &Transaction<'_>`, is supplied by the engine and left out by callers. Its writes commit together with the step's result. |
+/// | `transaction` | off | The first parameter is supplied by the engine and left out by callers: `&Transaction<'_>`; with the feature `sqlx`, `&mut PgConnection` or `&mut sqlx::Transaction<'_, Postgres>`; or `&mut` any `durable::Driver`. Its writes commit together with the step's result. |
 /// | `transaction(isolation = "serializable")` | `"read committed"` | The same, at `"read committed"`, `"repeatable read"` or `"serializable"`. |
 /// | `tool` | off | Lets the step be called by name with JSON arguments, described by its doc comment. For free functions that are not generic. |
 ///
@@ -58,8 +60,8 @@ pub fn step(options: TokenStream, item: TokenStream) -> TokenStream {
         if let Some(reordered) = expand::instrument_first(options.clone().into(), &function) {
             return Ok(reordered);
         }
-        let step = parse::step(options.into(), function, errors);
-        Ok(if check::step(&step, errors) { expand::step(&step) } else { step.function.into_token_stream() })
+        let step = parse::step(options.into(), function.clone(), errors);
+        Ok(if check::step(&step, errors) { expand::step(&step) } else { function.into_token_stream() })
     })
 }
 
@@ -141,6 +143,28 @@ pub fn workflows(options: TokenStream, item: TokenStream) -> TokenStream {
         let sound = check::class(&block, errors);
         Ok(expand::class(sound.then_some(&class), block))
     })
+}
+
+/// Lets steps and workflows return an error enum that wraps errors which cannot be stored, such as `sqlx::Error`.
+///
+/// Mark one variant `#[durable(other)]`. Its one field is a `durable::Error`, an `anyhow::Error`, a
+/// `Box<dyn Error + Send + Sync>` or a `String`.
+///
+/// | The step returns | The workflow gets, live and on replay alike |
+/// |---|---|
+/// | a variant whose fields are all serde types | that variant |
+/// | any other variant | the marked one, with the original's message and causes |
+/// | nothing, since it has timed out or could not commit | the marked one, with the engine's error |
+///
+/// `retry_if` and `retry_after` see the original. A Postgres error in any field tells a transactional step whether to go
+/// again.
+///
+/// It implements `Serialize`, `Deserialize` and `From<durable::Error>`. Variants are stored as serde's derive stores
+/// them, so a stored error needs its variant's and fields' names to stay.
+#[proc_macro_derive(StoredError, attributes(durable))]
+pub fn stored_error(item: TokenStream) -> TokenStream {
+    let parsed = syn::parse(item).and_then(parse::stored_error);
+    parsed.map_or_else(syn::Error::into_compile_error, |error| expand::stored_error(&error)).into()
 }
 
 /// Emits an item even after an error, so that its callers do not bury that error under their own.

@@ -3,15 +3,18 @@
 pub use std::any::TypeId;
 pub use std::time::Duration;
 
-pub use inventory;
+pub use {inventory, serde};
 
 pub use crate::codec::text::decode_text;
 pub use crate::codec::{ArgumentReader, Arguments, Codec, CodecError, Payload, Storable};
+pub use crate::model::Isolation;
+pub use crate::registry::stored_error::{Derived, OtherSlot, as_text};
 pub use crate::registry::{
-    Backoff, CronDef, Instance, Isolation, Probe, Registered, StepDef, StepName, ToolDef, WorkflowDef, WorkflowResult,
-    instance, probes, receiver,
+    Backoff, CronDef, Instance, Probe, Registered, StepDef, StepName, ToolDef, WorkflowDef, WorkflowResult, instance,
+    probes, receiver,
 };
-pub use crate::workflow::step::{Inputs, Repeatable, Step, again, keep_open};
+pub use crate::store::driver::{DriverId, Lend, lend};
+pub use crate::workflow::step::{Inputs, KeptOpen, Repeatable, Step, again, keep_open};
 pub use crate::workflow::{call, erase};
 pub use crate::{__capture as capture, __identify as identify, __returns as returns};
 

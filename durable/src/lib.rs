@@ -33,13 +33,16 @@
 //! | call a workflow | [`Call`], [`Handle`], [`RunError`] |
 //! | wait | [`sleep`], [`recv`], [`wait_for_event`], [`wait_until`] |
 //! | stay deterministic | [`now`], [`uuid()`], [`random`], [`branch`], [`patched`] |
-//! | handle failure | [`Error`], [`compensate`], [`Failure`], [`Durable::retry`], [`Rerun`] |
+//! | handle failure | [`Error`], [`StoredError`], [`compensate`], [`Failure`], [`Durable::retry`], [`Rerun`] |
 //! | look at runs | [`Durable::list`], [`History`], [`Observer`] |
 //!
 //! | Feature | Adds |
 //! |---|---|
 //! | `bincode` (default) | the codec for values that JSON cannot hold exactly |
 //! | `ring` (default), `aws-lc-rs` | the rustls provider; with both, `aws-lc-rs` is used |
+//! | `sqlx` | transactional steps, `start_in` and `send_in` on sqlx 0.9 |
+//! | `drivers` | `start_in` and `send_in` on any other [`Driver`] |
+//! | `encryption` | encryption of what runs store |
 //! | `local` | a private Postgres for development |
 //! | `testing` | the test kit |
 //! | `opentelemetry` | trace context that follows a run through queues, children and recovery |
@@ -67,7 +70,7 @@ mod store;
 pub mod testing;
 mod workflow;
 
-pub use durable_pg_macros::{step, workflow, workflows};
+pub use durable_pg_macros::{StoredError, step, workflow, workflows};
 pub use tokio_postgres::Transaction;
 pub use {deadpool_postgres, tokio_postgres};
 
@@ -75,17 +78,20 @@ pub use crate::client::{
     FailedAttempt, History, Operation, OperationStatus, Page, Plan, PlannedOperation, Prune, Rerun, Retry, RetryAll,
     RetryReport, Schedule,
 };
+#[cfg(feature = "encryption")]
+pub use crate::codec::Keys;
 pub use crate::codec::{CodecError, Payload, Storable};
 pub use crate::engine::{Builder, Durable, Observer, Recovery, RunEvent, StepEvent};
 pub use crate::error::{EngineError, Error, ErrorKind, Result};
 pub use crate::model::{
-    AbandonedStep, ExecutorInfo, FailedCompensation, Failure, Filter, Incident, Missed, Overlap, PruneReport, Queue,
-    QueueInfo, Retention, RunError, RunSummary, ScheduleInfo, Status, StatusCount, StoredMessage, Stranded, Trigger,
-    Waiting, Warning, WarningKind, WorkflowInfo,
+    AbandonedStep, ExecutorInfo, FailedCompensation, Failure, Filter, Incident, Isolation, Missed, Overlap,
+    PruneReport, Queue, QueueInfo, Retention, RunError, RunSummary, ScheduleInfo, Status, StatusCount, StoredMessage,
+    Stranded, Trigger, Waiting, Warning, WarningKind, WorkflowInfo,
 };
 pub use crate::registry::{Configured, IntoInstance, Tool, ToolError, register, tools};
 pub use crate::replay::{OperationKind, Origin, Reason, StepRef};
+pub use crate::store::driver::{Driver, InTransaction};
 pub use crate::workflow::{
     Call, Condition, Context, Handle, Undone, append, branch, call_tool, compensate, context, continue_as_new, now,
-    patched, publish, random, recv, send, sleep, sleep_until, state, uuid, wait_for_event, wait_until,
+    patched, publish, random, recv, send, sleep, sleep_until, state, uuid, wait_for_event, wait_until, with_state,
 };

@@ -53,8 +53,8 @@ const DECK: [Kind; 13] = [
 /// These copy the database, so they are only in the first deck and in one of so many after it.
 const PROMOTIONS: ([Kind; 2], usize) = ([Kind::PromoteSynchronous, Kind::PromoteAsynchronous], 8);
 
-/// Sent with a step's checkpoint, a transfer, a child's start, a message, a run's result, and any request at all.
-const COMMITS: [&str; 6] = [" b ", " t ", ".left", "word", "[\"w", ""];
+/// Sent with a step's checkpoint, a transfer, sqlx's commit, a child's start, a message, a run's result, and any request at all.
+const COMMITS: [&str; 7] = [" b ", " t ", "COMMIT", ".left", "word", "[\"w", ""];
 
 pub struct Fault {
     pub kind: Kind,
@@ -100,7 +100,7 @@ pub struct Storm<'a> {
 }
 
 fn setup(proxy: &Proxy) -> Setup {
-    let setup = Setup { shutdown_grace: Some(Duration::from_millis(100)), ..Setup::default() };
+    let setup = Setup { shutdown_grace: Some(Duration::from_millis(100)), sqlx: true, ..Setup::default() };
     setup.url(proxy.url()).recovery(Recovery::default().stale_timeout(Duration::from_secs(1)))
 }
 

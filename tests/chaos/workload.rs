@@ -75,7 +75,9 @@ impl Job {
             _ => {
                 let (from, to, cents) = (random.i32(0..ACCOUNTS), random.i32(0..ACCOUNTS), random.i32(1..1000));
                 transfer = Some((from, to, cents));
-                ("transfer", json!({"from": from, "to": to, "cents": cents, "millis": millis}), of("", "ta"))
+                let input =
+                    json!({"from": from, "to": to, "cents": cents, "millis": millis, "on_sqlx": cents % 2 == 0});
+                ("transfer", input, of("", "ta"))
             }
         };
         let cancelled_after = (random.u8(0..12) == 0).then(|| Duration::from_millis(random.u64(0..500)));

@@ -10,6 +10,12 @@ fn the_tutorial_shows_the_whole_of_its_example() {
 }
 
 #[test]
+fn the_recipe_for_actix_is_its_example() {
+    let (_, example) = include_str!("../../examples/integrations/actix.rs").split_once("\n\n").unwrap();
+    assert!(include_str!("../../docs/recipes.md").contains(&format!("```rust,ignore\n{example}```")));
+}
+
+#[test]
 fn the_manuals_diagram_has_exactly_the_legal_transitions() {
     let lines = include_str!("../../docs/concepts.md").lines().filter_map(|line| line.trim().split_once(" --> "));
     let mut drawn = Vec::new();

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use durable::local::Postgres;
 use tempfile::TempDir;
@@ -18,12 +18,35 @@ pub const PASSWORD: &str = "cluster-secret";
 pub async fn database_url() -> String {
     static SERVER: OnceCell<Postgres> = OnceCell::const_new();
     let server = SERVER.get_or_init(|| async {
-        let mut key = DefaultHasher::new();
-        (env!("CARGO_MANIFEST_DIR"), std::env::var_os("DURABLE_PG_BIN"), nix::unistd::geteuid()).hash(&mut key);
-        let dir = std::env::temp_dir().join(format!("durable-suite-{:016x}", key.finish()));
-        Postgres::start(dir).await.unwrap_or_else(|error| panic!("{error}"))
+        Postgres::start(lasting_folder("suite")).await.unwrap_or_else(|error| panic!("{error}"))
     });
     server.await.url().to_owned()
+}
+
+/// A folder that is the same for all test processes of this checkout, this user and this Postgres.
+fn lasting_folder(name: &str) -> PathBuf {
+    let mut key = DefaultHasher::new();
+    (env!("CARGO_MANIFEST_DIR"), durable::local::binaries().ok(), nix::unistd::geteuid()).hash(&mut key);
+    std::env::temp_dir().join(format!("durable-{name}-{:016x}", key.finish()))
+}
+
+/// A new data folder to copy, which takes a tenth of the time that `initdb` does.
+async fn template(bin: &Path) -> &'static Path {
+    static TEMPLATE: OnceCell<PathBuf> = OnceCell::const_new();
+    let make = async || {
+        let folder = lasting_folder("template");
+        if !folder.join("data/PG_VERSION").exists() {
+            let (dir, mut initdb) = (scratch(), unprivileged("/bin/sh"));
+            initdb.current_dir(dir.path()).args(["-c", r#"echo "$0" >password && exec "$@""#, PASSWORD]);
+            initdb.arg(bin.join("initdb")).args(["-D", "data", "-U", "postgres", "--pwfile=password"]);
+            initdb.args(["--auth=scram-sha-256", "--no-sync", "--encoding=UTF8", "--locale=C"]);
+            run(initdb).await;
+            // Another process may have been quicker.
+            let _ = fs::rename(dir.path(), &folder);
+        }
+        folder.join("data")
+    };
+    TEMPLATE.get_or_init(make).await
 }
 
 /// A plain connection to `url`.
@@ -111,18 +134,9 @@ impl Options {
         let bin = tokio::task::spawn_blocking(durable::local::binaries).await.unwrap().unwrap();
         let dir = scratch();
         let data = dir.path().join("data");
-        let mut initdb = unprivileged("/bin/sh");
-        initdb.current_dir(dir.path()).args(["-c", r#"echo "$0" >password && exec "$@""#, PASSWORD]);
-        initdb.arg(bin.join("initdb")).args([
-            "-D",
-            "data",
-            "-U",
-            "postgres",
-            "--pwfile=password",
-            "--auth=scram-sha-256",
-        ]);
-        initdb.args(["--no-sync", "--encoding=UTF8", "--locale=C"]);
-        run(initdb).await;
+        let mut copy = unprivileged("cp");
+        copy.arg("-Rp").arg(template(&bin).await).arg(&data);
+        run(copy).await;
         if self.tls {
             let mut openssl = unprivileged("/bin/sh");
             openssl.current_dir(dir.path()).args(["-c", CERTIFICATES]);

@@ -26,9 +26,13 @@ mod reruns {}
 mod retention {}
 #[doc = include_str!("../../docs/schedules.md")]
 mod schedules {}
+#[doc = include_str!("../../docs/secrets.md")]
+mod secrets {}
 #[doc = include_str!("../../docs/telemetry.md")]
 mod telemetry {}
 #[doc = include_str!("../../docs/testing.md")]
 mod testing {}
+#[doc = include_str!("../../docs/transactions.md")]
+mod transactions {}
 #[doc = include_str!("../../docs/waiting.md")]
 mod waiting {}

@@ -37,6 +37,8 @@ pub struct Setup {
     pub instances: Vec<String>,
     /// Has the workflow `edited` call another step than it used to.
     pub edited: bool,
+    /// Gives the engine an sqlx pool.
+    pub sqlx: bool,
 }
 
 impl Setup {

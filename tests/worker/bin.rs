@@ -67,6 +67,9 @@ async fn launch_engine(world: &Arc<World>) -> Durable {
             .queue(Queue::new("single").concurrency(1))
             .queue(Queue::new("wide").concurrency(20))
             .queue(Queue::new("metered").concurrency(5).rate_limit(10, Duration::from_millis(300)));
+        if setup.sqlx {
+            builder = builder.sqlx(sqlx::PgPool::connect_lazy(url).expect("a URL"));
+        }
         if let Some(runs) = setup.concurrency {
             builder = builder.concurrency(runs);
         }

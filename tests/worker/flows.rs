@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use durable::{Failure, Result, Transaction, context, step, workflow};
+use sqlx::{AssertSqlSafe, PgConnection};
 
 use crate::world::world;
 
@@ -84,25 +85,45 @@ async fn talker(millis: u64) -> Result<Vec<String>> {
     Ok(listener.result().await?)
 }
 
-/// Nothing in the tables would refuse a second application.
+/// The statement that changes a balance, its arguments, and the statement that notes the transfer. Nothing in the tables
+/// would refuse a second application.
+fn bookings(from: i32, to: i32, cents: i32) -> (String, [(i32, i32); 2], String) {
+    let schema = world().launch.schema.clone();
+    // In order of account, so that the test does not spend its time waiting for the deadlock detector.
+    let changes = if from < to { [(from, -cents), (to, cents)] } else { [(to, cents), (from, -cents)] };
+    let adjust = format!("update {schema}.accounts set balance = balance + $2 where id = $1");
+    (adjust, changes, format!("insert into {schema}.ledger (run, output) values ($1, $2)"))
+}
+
 #[step(transaction)]
 async fn move_money(tx: &Transaction<'_>, from: i32, to: i32, cents: i32, millis: u64) -> Result<String> {
-    let schema = world().launch.schema.clone();
-    let adjust = format!("update {schema}.accounts set balance = balance + $2 where id = $1");
-    // In order of account, so that the test does not spend its time waiting for the deadlock detector.
-    for (account, change) in if from < to { [(from, -cents), (to, cents)] } else { [(to, cents), (from, -cents)] } {
+    let (adjust, changes, note) = bookings(from, to, cents);
+    for (account, change) in changes {
         tx.execute(&adjust, &[&account, &change]).await?;
     }
     let output = act("t", millis).await;
-    let note = format!("insert into {schema}.ledger (run, output) values ($1, $2)");
     tx.execute(&note, &[&context().workflow_id(), &output]).await?;
     Ok(output)
 }
 
+#[step(transaction, name = "move_money")]
+async fn move_money_on_sqlx(tx: &mut PgConnection, from: i32, to: i32, cents: i32, millis: u64) -> Result<String> {
+    let (adjust, changes, note) = bookings(from, to, cents);
+    for (account, change) in changes {
+        sqlx::query(AssertSqlSafe(&*adjust)).bind(account).bind(change).execute(&mut *tx).await?;
+    }
+    let output = act("t", millis).await;
+    sqlx::query(AssertSqlSafe(note)).bind(context().workflow_id()).bind(&output).execute(tx).await?;
+    Ok(output)
+}
+
 #[workflow]
-async fn transfer(from: i32, to: i32, cents: i32, millis: u64) -> Result<Vec<String>> {
-    let moved = seen("t", move_money(from, to, cents, millis / 4).await?);
-    Ok([vec![moved], steps("a", millis).await].concat())
+async fn transfer(from: i32, to: i32, cents: i32, millis: u64, on_sqlx: Option<bool>) -> Result<Vec<String>> {
+    let moved = match on_sqlx {
+        Some(true) => move_money_on_sqlx(from, to, cents, millis / 4).await?,
+        _ => move_money(from, to, cents, millis / 4).await?,
+    };
+    Ok([vec![seen("t", moved)], steps("a", millis).await].concat())
 }
 
 #[workflow(resumable = false)]

@@ -19,6 +19,9 @@ pub struct Settings {
     pub hold_at: Option<u32>,
     /// Leave on the ping that `sqlx` sends before each use of a connection.
     pub stock_pool: bool,
+    /// Make the table and the second pool that [`Work::Transactions`] needs.
+    #[serde(default)]
+    pub transactions: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +41,8 @@ pub enum Work {
     FanSteps { width: u32 },
     /// One-step children, all at once.
     FanChildren { width: u32 },
+    /// Steps that each insert a row in the transaction of their checkpoint.
+    Transactions { steps: u32, on_sqlx: bool },
     /// Waits for a message, then runs one step.
     Waiter,
 }
@@ -50,7 +55,10 @@ impl Work {
 
     pub fn steps(self) -> u64 {
         match self {
-            Self::Chain { steps: n } | Self::FanSteps { width: n } | Self::FanChildren { width: n } => n.into(),
+            Self::Chain { steps: n }
+            | Self::Transactions { steps: n, .. }
+            | Self::FanSteps { width: n }
+            | Self::FanChildren { width: n } => n.into(),
             Self::Payload { .. } => crate::payload::STEPS.into(),
             Self::Waiter => 1,
         }

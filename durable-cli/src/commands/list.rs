@@ -19,6 +19,9 @@ pub struct List {
     /// Continue from where an earlier list ended
     #[arg(long, value_name = "CURSOR")]
     after: Option<String>,
+    /// Leave the backtraces out of the JSON
+    #[arg(long)]
+    no_backtraces: bool,
     #[command(flatten)]
     filters: Filters,
 }
@@ -26,6 +29,7 @@ pub struct List {
 impl List {
     pub async fn run(self, database: &Database, out: &mut Output) -> Result {
         let (engine, filter) = (database.connect().await?, self.filters.build());
+        let filter = if self.no_backtraces { filter.without_backtraces() } else { filter };
         let mut page = engine.list(filter.clone().maybe(self.after, Filter::after).limit(self.limit.min(PAGE))).await?;
         if self.limit > PAGE {
             let listed = progress("{human_pos} runs listed");

@@ -5,6 +5,7 @@ mod input;
 mod looking;
 mod manners;
 mod repair;
+mod secrets;
 mod serving;
 mod upkeep;
 
@@ -90,7 +91,7 @@ impl Ran {
 fn command(site: &Site, arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_durable"));
     command.args(arguments).env("DATABASE_URL", &site.url).env("DURABLE_SCHEMA", &site.schema);
-    command.env_remove("DURABLE_TOKEN").env("TZ", "UTC").kill_on_drop(true);
+    command.env_remove("DURABLE_TOKEN").env_remove("DURABLE_KEYS").env("TZ", "UTC").kill_on_drop(true);
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command
 }

@@ -28,10 +28,14 @@ pub fn step(step: &Step, errors: &mut Errors) -> bool {
 }
 
 fn transaction(step: &Step, errors: &mut Errors) {
-    const FIX: &str = "a `transaction` step takes `tx: &Transaction<'_>` first; callers leave that argument out";
+    const FIX: &str = "a `transaction` step takes `tx: &Transaction<'_>` first, or for sqlx `tx: &mut PgConnection`; \
+                       callers leave that argument out";
+    const BOXED: &str = "callers leave out a step's transaction, so under `#[async_trait]` it would not match its trait; \
+                         make the step a function or an inherent method, and call that from here";
     let Some(transaction) = &step.transaction else { return };
     match transaction.parameter.as_ref().map(|parameter| &*parameter.written.ty) {
-        Some(ty) if matches!(bare(ty), Type::Reference(reference) if reference.mutability.is_none()) => {}
+        _ if step.boxed.is_some() => errors.at(&step.function.sig.ident, BOXED),
+        Some(ty) if matches!(bare(ty), Type::Reference(_)) => {}
         Some(ty) => errors.at(ty, FIX),
         None => errors.at(&step.function.sig.ident, FIX),
     }

@@ -3,10 +3,10 @@
 use proc_macro2::{Ident, Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
 use syn::visit_mut::VisitMut;
-use syn::{Block, ExprPath, Item, Macro, PatType, Receiver, ReceiverKind, Type};
+use syn::{Block, ExprPath, Item, Macro, PatType, Receiver, ReceiverKind, Type, TypeReference};
 
 use super::step::conditions;
-use super::{Private, ends, output, variable};
+use super::{Private, ends, output, some, variable};
 use crate::parse::Step;
 use crate::tokens::{bare, find, replace, starts_with, starts_with_assignment};
 
@@ -25,18 +25,31 @@ pub fn attempts(step: &Step, state: &Ident) -> TokenStream {
     let [connection, transaction, open] = ["__connection", "__tx", "__open"].map(variable);
     let (first, last) = ends(ty);
     let lent = Ident::new("__tx", transaction.span().located_at(last));
-    let lent = quote_spanned!(transaction.span().located_at(first)=> &#lent);
+    let (driver, begin, lend, leave_open) = match bare(ty) {
+        Type::Reference(TypeReference { mutability: Some(_), elem, .. }) => (
+            some(quote!(#Private::DriverId::of::<#elem>())),
+            quote!(begin_on_driver),
+            quote!(#Private::lend::<#elem>(#transaction)),
+            quote!(#Private::KeptOpen::by_driver()),
+        ),
+        _ => (
+            quote!(::core::option::Option::None),
+            quote!(begin),
+            quote_spanned!(transaction.span().located_at(first)=> &#lent),
+            quote!(#Private::keep_open(#transaction)),
+        ),
+    };
     quote! {
         loop {
             #next
-            let mut #connection = #state.connect().await;
-            let ::core::option::Option::Some(#transaction) = #state.begin(&mut #connection).await else { continue };
+            let mut #connection = #state.connect(#driver).await;
+            let ::core::option::Option::Some(#transaction) = #state.#begin(&mut #connection).await else { continue };
             {
-                let #ident: #ty = #lent;
+                let #ident: #ty = #lend;
                 #copies
                 #attempt
             }
-            let #open = #Private::keep_open(#transaction);
+            let #open = #leave_open;
             #state.commit(#connection, #open).await;
         }
     }

@@ -6,6 +6,7 @@
 mod attempt;
 mod class;
 mod step;
+mod stored_error;
 mod tool;
 mod workflow;
 
@@ -17,6 +18,7 @@ use syn::{Attribute, ReturnType, Signature, Type};
 
 pub use class::class;
 pub use step::{instrument_first, step};
+pub use stored_error::stored_error;
 pub use workflow::workflow;
 
 use crate::parse::Codec;

@@ -25,15 +25,20 @@ pub fn instrument_first(options: TokenStream, function: &ItemFn) -> Option<Token
 
 pub fn step(step: &Step) -> TokenStream {
     let ItemFn { attrs, vis, sig, .. } = &step.function;
-    let must_use = (!attrs.iter().any(|attribute| attribute.path().is_ident("must_use")))
+    let must_use = (step.boxed.is_none() && !attrs.iter().any(|attribute| attribute.path().is_ident("must_use")))
         .then(|| quote!(#[must_use = "a step does nothing until it is awaited"]));
     let (track_caller, warnings) = (track_caller(attrs), warnings(step));
     let (name, signature, definition) = (&step.name, signature(step), definition(step));
     let registration = register(quote!(#Private::StepName(#name)));
     let tool = step.tool.then(|| tool::registration(step));
-    let (returns, retry_if, inputs) = (returns(sig), option(step.retry_if.as_ref()), inputs(step));
+    let (returns, inputs) = (returns(sig), inputs(step));
+    let [retry_if, retry_after] = [&step.retry_if, &step.retry_after].map(|function| option(function.as_ref()));
     let state = variable("__step");
     let attempts = attempt::attempts(step, &state);
+    let mut future = quote!(async move { #attempts });
+    if step.boxed.is_some() {
+        future = quote!(::std::boxed::Box::pin(#future));
+    }
     quote! {
         #(#attrs)*
         #must_use
@@ -42,8 +47,8 @@ pub fn step(step: &Step) -> TokenStream {
             static __DURABLE_STEP: #Private::StepDef = #definition;
             #registration
             #warnings
-            let mut #state = #Private::Step::new(&__DURABLE_STEP, #returns, #retry_if, #inputs);
-            async move { #attempts }
+            let mut #state = #Private::Step::new(&__DURABLE_STEP, #returns, #retry_if, #retry_after, #inputs);
+            #future
         }
         #tool
     }
@@ -66,7 +71,7 @@ fn signature(step: &Step) -> Signature {
     Signature {
         asyncness: None,
         inputs: receiver.into_iter().chain(parameters).collect(),
-        output: parse_quote!(-> impl ::core::future::Future<Output = #output>),
+        output: step.boxed.clone().unwrap_or_else(|| parse_quote!(-> impl ::core::future::Future<Output = #output>)),
         ..written.clone()
     }
 }

@@ -1,8 +1,10 @@
 //! From tokens to descriptions of steps, workflows and classes. A bad option is reported and left at its default.
 
+mod boxed;
 mod class;
 mod options;
 mod step;
+mod stored_error;
 mod value;
 mod workflow;
 
@@ -12,6 +14,7 @@ use syn::{AttrStyle, Ident, ItemFn, LitStr};
 
 pub use class::{CLASS_OPTION, Class, class};
 pub use step::{Backoff, Parameter, Step, step};
+pub use stored_error::{StoredError, stored_error};
 pub use value::Codec;
 pub use workflow::{Schedule, Workflow, workflow};
 

@@ -7,7 +7,7 @@ use quote::format_ident;
 use syn::ext::IdentExt;
 use syn::punctuated::Punctuated;
 use syn::visit::{self, Visit};
-use syn::{Expr, FnArg, Ident, ItemFn, LitStr, Meta, Pat, PatIdent, PatType, Token};
+use syn::{Expr, FnArg, Ident, ItemFn, LitStr, Meta, Pat, PatIdent, PatType, ReturnType, Token};
 
 use super::options::Options;
 use super::{Codec, name_of, value};
@@ -15,12 +15,15 @@ use crate::errors::Errors;
 
 pub struct Step {
     pub function: ItemFn,
+    /// What it returns under `#[async_trait]`.
+    pub boxed: Option<ReturnType>,
     /// Every parameter but `self` and the transaction.
     pub parameters: Vec<Parameter>,
     pub name: LitStr,
     pub max_attempts: Option<u32>,
     pub backoff: Option<Backoff>,
     pub retry_if: Option<Expr>,
+    pub retry_after: Option<Expr>,
     pub timeout: Option<Duration>,
     pub codec: Option<Codec>,
     pub version: Option<u32>,
@@ -50,7 +53,8 @@ pub struct Parameter {
     pub bindings: Vec<Ident>,
 }
 
-pub fn step(tokens: TokenStream, function: ItemFn, errors: &mut Errors) -> Step {
+pub fn step(tokens: TokenStream, mut function: ItemFn, errors: &mut Errors) -> Step {
+    let boxed = super::boxed::unbox(&mut function);
     let mut parameters = function.sig.inputs.iter().enumerate().filter_map(|(index, input)| match input {
         FnArg::Typed(written) => Some(Parameter::new(index, written)),
         FnArg::Receiver(_) => None,
@@ -61,6 +65,7 @@ pub fn step(tokens: TokenStream, function: ItemFn, errors: &mut Errors) -> Step 
         max_attempts: options.get("max_attempts", |meta| value::count(meta, 1)),
         backoff: options.nested("backoff", backoff),
         retry_if: options.get("retry_if", value::predicate),
+        retry_after: options.get("retry_after", value::predicate),
         timeout: options.get("timeout", value::limit),
         codec: options.get("codec", value::codec),
         version: options.get("version", |meta| value::count(meta, 0)),
@@ -72,9 +77,10 @@ pub fn step(tokens: TokenStream, function: ItemFn, errors: &mut Errors) -> Step 
         tool: options.get("tool", value::flag).unwrap_or(false),
         parameters: parameters.collect(),
         function,
+        boxed,
     };
     if !options.has("max_attempts") {
-        for option in ["backoff", "retry_if"] {
+        for option in ["backoff", "retry_if", "retry_after"] {
             options.refuse(option, "does nothing while the step has one attempt; add `max_attempts = 3`");
         }
     }

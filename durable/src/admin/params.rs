@@ -27,6 +27,7 @@ pub(super) const FILTERS: &[&str] = &[
     "created_after",
     "created_before",
     "stranded",
+    "backtraces",
     "limit",
     "after",
 ];
@@ -98,6 +99,7 @@ impl Params {
                 "created_after" => filter.created_after(time(name, value, now)?),
                 "created_before" => filter.created_before(time(name, value, now)?),
                 "stranded" if self.parsed(name)? == Some(true) => filter.stranded(),
+                "backtraces" if self.parsed(name)? == Some(false) => filter.without_backtraces(),
                 "limit" => filter.limit(self.parsed(name)?.unwrap_or(Filter::DEFAULT_LIMIT)),
                 "after" => filter.after(value),
                 _ => filter,

@@ -162,7 +162,8 @@ impl Durable {
         check_id(id)?;
         let _room = self.core.room_to_read(id).await?;
         let transaction = control::begin(&self.core.db, asker.fence, id).await?;
-        let mut run = control::lock(&transaction, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
+        let run = control::lock_with(&transaction, id, &self.core.db.seal.for_show()).await?;
+        let mut run = run.ok_or_else(|| EngineError::no_such_run(id))?;
         let under = if any_version { Under::Any } else { Under::Original };
         match run.verdict.status {
             Status::Paused => {

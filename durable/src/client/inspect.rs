@@ -9,7 +9,7 @@ use crate::codec::{Fingerprint, Payload};
 use crate::engine::Durable;
 use crate::error::EngineError;
 use crate::model::limits::check_id;
-use crate::model::{Filter, RunKey, RunSummary, Status};
+use crate::model::{Failure, Filter, RunKey, RunSummary, Status};
 use crate::registry::{self, Decoders, Invocation};
 use crate::store::{listing, search};
 use crate::workflow::request::{Request, request};
@@ -106,6 +106,9 @@ impl Durable {
             let mut runs = search::list(&self.core.db, &filter, before.transpose()?, limit as i64 + 1).await?;
             let next = (runs.len() > limit).then(|| runs[limit - 1].0.0.to_string());
             runs.truncate(limit);
+            if filter.without_backtraces {
+                runs.iter_mut().filter_map(|(_, run)| run.failure.as_mut()).for_each(Failure::forget_backtraces);
+            }
             Ok(Page { runs: runs.into_iter().map(|(_, run)| run).collect(), next })
         };
         request(Some(&self.core), Request::survey("list"), page).await

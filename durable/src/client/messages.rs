@@ -11,6 +11,7 @@ use crate::codec::{self, Fingerprint, Payload};
 use crate::engine::{Durable, Until};
 use crate::error::{EngineError, ErrorKind};
 use crate::model::limits::{check_id, check_name};
+use crate::store::driver::{Borrowed, InTransaction};
 use crate::store::inbox::{self, event_topic};
 use crate::store::{persist, published};
 use crate::workflow::Outgoing;
@@ -77,7 +78,7 @@ impl Durable {
     }
 
     /// Like [`send`](Self::send), in your own transaction on the engine's database: the message exists if and only if
-    /// that commits. It is delivered at the commit, and holds nothing up before then.
+    /// that commits. It is delivered at the commit, and holds nothing up before then. [`InTransaction`] lists the drivers.
     ///
     /// ```no_run
     /// # async fn example(engine: durable::Durable, mut client: durable::tokio_postgres::Client) -> durable::Result<()> {
@@ -94,16 +95,26 @@ impl Durable {
     /// # Cancel safety
     ///
     /// If it is dropped, the message may be in the transaction or not, so roll that back.
-    pub async fn send_in<M: Serialize + ?Sized>(
+    pub fn send_in<'a, M: Serialize + ?Sized>(
         &self,
-        transaction: &impl tokio_postgres::GenericClient,
+        #[cfg(feature = "drivers")] transaction: impl InTransaction<'a>,
+        #[cfg(not(feature = "drivers"))] transaction: &'a impl tokio_postgres::GenericClient,
         id: impl AsRef<str>,
         topic: &str,
         message: &M,
+    ) -> impl Future<Output = Result<(), EngineError>> + Send {
+        self.post_in(transaction.borrowed(), Outgoing::new(&self.core.settings, id.as_ref(), topic, message, None))
+    }
+
+    async fn post_in(
+        &self,
+        transaction: Borrowed<'_>,
+        outgoing: Result<Outgoing, EngineError>,
     ) -> Result<(), EngineError> {
-        let outgoing = Outgoing::new(&self.core.settings, id.as_ref(), topic, message, None)?;
-        let sent = inbox::send_in(transaction, &self.core.db.schema, &outgoing.message(None)).await?;
-        if sent { Ok(()) } else { Err(EngineError::no_such_run(id.as_ref())) }
+        let outgoing = outgoing?;
+        let message = outgoing.message(None);
+        let sent = inbox::send_in(transaction, &self.core.db, &message).await?;
+        if sent { Ok(()) } else { Err(EngineError::no_such_run(message.to)) }
     }
 
     /// Gives an event to every run that [waits](crate::wait_for_event) for this `name` and correlation `key`, and to

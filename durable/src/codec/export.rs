@@ -7,9 +7,9 @@ use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_transcode::{Transcoder, transcode};
 
-use super::payload::{BINCODE, JSON, MIXED, Payload};
+use super::payload::{BINCODE, JSON, MIXED, Payload, SEALED};
 
-const NAMES: [(i16, &str); 3] = [(JSON, "json"), (BINCODE, "bincode"), (MIXED, "arguments")];
+const NAMES: [(i16, &str); 4] = [(JSON, "json"), (BINCODE, "bincode"), (MIXED, "arguments"), (SEALED, "encrypted")];
 
 /// How many levels of nesting to leave for the document around a value, within the JSON parser's limit.
 const HEADROOM: usize = 16;

@@ -8,7 +8,10 @@ mod binary;
 mod error;
 mod export;
 mod fingerprint;
+#[cfg(feature = "encryption")]
+mod keys;
 mod payload;
+pub(crate) mod sealed;
 mod shape;
 #[cfg(test)]
 mod tests;
@@ -21,7 +24,10 @@ pub use arguments::{ArgumentReader, Arguments};
 pub use error::CodecError;
 pub use fingerprint::Fingerprint;
 pub(crate) use fingerprint::{Digest, Hashes, Words, mix, word_of_number, words_of};
+#[cfg(feature = "encryption")]
+pub use keys::Keys;
 pub use payload::Payload;
+pub(crate) use payload::SEALED;
 use payload::{BINCODE, JSON};
 use shape::Shape;
 

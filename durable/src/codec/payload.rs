@@ -7,19 +7,21 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use smallvec::SmallVec;
 
-use super::{ArgumentReader, CodecError, binary};
+use super::{ArgumentReader, CodecError, binary, sealed};
 
 pub(super) const JSON: i16 = 0;
 pub(super) const BINCODE: i16 = 1;
 /// Named arguments, of which at least one is bincode.
 pub(super) const MIXED: i16 = 2;
+/// Encrypted, with its own tag after its bytes. A payload in memory has it only where the key is missing.
+pub(crate) const SEALED: i16 = 3;
 
 /// So many bytes need no allocation of their own.
 const INLINE: usize = 16;
 
 /// A value as it is stored: an input, an output, an error or a message.
 ///
-/// It displays as its JSON text, or as a short description if it is binary. It serializes without loss, as
+/// It displays as its JSON text, or as a short description if it is binary or its key is missing. It serializes without loss, as
 /// `{"codec": "json", "value": …}` or `{"codec": "bincode", "base64": "…"}`. Cloning it is cheap.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Payload {
@@ -70,6 +72,7 @@ pub(super) fn read<T: DeserializeOwned>(tag: i16, bytes: &[u8]) -> Result<T, Str
         JSON => serde_json::from_slice(bytes).map_err(|error| error.to_string()),
         BINCODE => binary::read(bytes),
         MIXED => Err("it holds a workflow's arguments, some of them in bincode".to_owned()),
+        SEALED => Err(format!("it {}", sealed::missing_key(bytes))),
         _ => Err(format!("codec {tag} is unknown to this version of durable-pg; upgrade it")),
     }
 }
@@ -101,6 +104,7 @@ fn describe(f: &mut fmt::Formatter<'_>, tag: i16, bytes: &[u8]) -> fmt::Result {
             Err(_) => write!(f, "<invalid JSON, {size} bytes>"),
         },
         BINCODE => write!(f, "<bincode, {size} bytes>"),
+        SEALED => write!(f, "<{}>", sealed::describe(bytes)),
         _ => write!(f, "<codec {tag}, {size} bytes>"),
     }
 }

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::Settings;
-use super::capacity::{Memory, Residents, TransactionLimiter};
+use super::capacity::{Lenders, Memory, Residents};
 use super::fleet::Fleet;
 use super::upkeep::Upkeep;
 use super::watch::Watch;
@@ -43,8 +43,7 @@ pub(crate) struct Core {
     pub watch: Watch,
     /// The connection that timers, schedules and recovery take turns on.
     pub(super) maintenance: tokio::sync::Mutex<DedicatedConnection>,
-    /// Keeps transactional steps from taking the whole pool.
-    pub transactions: TransactionLimiter,
+    pub lenders: Lenders,
     /// Cancelled when shutdown begins.
     pub draining: CancellationToken,
     /// Cancelled when shutdown is over.

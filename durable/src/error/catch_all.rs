@@ -1,19 +1,20 @@
 //! The serializable error that `?` reaches from any other.
 
-use std::backtrace::Backtrace;
 use std::error::Error as StdError;
 use std::fmt;
-use std::sync::{Arc, LazyLock};
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
+
+use super::trace::Trace;
 
 /// A `Result` whose error is [`Error`] unless you name another.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// A serializable error: a message, its chain of causes and a backtrace.
 ///
-/// `?` converts any standard error, `anyhow::Error` or string into it. Only text survives the conversion, so use a
-/// serde enum of your own where a workflow must tell errors apart. `{}` prints the message, `{:#}` adds the causes.
+/// `?` converts any standard error, `anyhow::Error` or string into it. Only text survives the conversion, so use an
+/// enum of your own, with serde or [`StoredError`](crate::StoredError), where a workflow must tell errors apart. `{}`
+/// prints the message, `{:#}` adds the causes.
 ///
 /// Like `anyhow::Error`, it cannot itself implement [`std::error::Error`]; [`into_std`](Self::into_std) gives one
 /// that does. Backtraces are captured unless `RUST_LIB_BACKTRACE` (or else `RUST_BACKTRACE`) is `0`.
@@ -61,7 +62,7 @@ impl Error {
         &self.0.causes
     }
 
-    /// Where the error was made.
+    /// Where the error was made: up to 32 frames, without those of this library, Tokio and the standard library.
     pub fn backtrace(&self) -> Option<&str> {
         self.0.backtrace.as_ref().map(Trace::text)
     }
@@ -89,14 +90,44 @@ impl Error {
     }
 
     pub(crate) fn from_std(error: &(dyn StdError + 'static)) -> Self {
+        let mut made = Self::untraced_from(error);
+        made.0.backtrace = Trace::capture();
+        made
+    }
+
+    pub(crate) fn untraced_from(error: &(dyn StdError + 'static)) -> Self {
         let chain = || std::iter::successors(Some(error), |&error| error.source());
-        let mut made = Self::msg(error);
+        let mut made = Self::untraced(error.to_string());
         made.0.causes = chain().skip(1).map(ToString::to_string).collect();
-        made.0.sqlstate = chain()
-            .find_map(|error| error.downcast_ref::<tokio_postgres::error::DbError>())
-            .map(|error| error.code().code().to_owned());
+        made.0.sqlstate = super::sqlstate::of(error);
         made.0.origin = chain().find_map(|error| error.downcast_ref::<Link>()?.origin);
         made
+    }
+
+    /// The same error as one that wraps it words it, with a backtrace if it had none.
+    pub(crate) fn reworded(mut self, message: String) -> Self {
+        (self.0.message, self.0.backtrace) = (message, self.0.backtrace.or_else(Trace::capture));
+        self
+    }
+
+    /// Adds an innermost cause.
+    pub(crate) fn because(mut self, cause: String) -> Self {
+        self.0.causes.push(cause);
+        self
+    }
+
+    /// Cuts it down to what is surely small enough to store.
+    pub(crate) fn shortened(mut self) -> Self {
+        self.0.causes.truncate(8);
+        for text in self.0.causes.iter_mut().chain([&mut self.0.message]).filter(|text| text.len() > 1000) {
+            text.replace_range(text.floor_char_boundary(1000).., "…");
+        }
+        self
+    }
+
+    pub(crate) fn or_sqlstate(mut self, sqlstate: impl FnOnce() -> Option<String>) -> Self {
+        self.0.sqlstate = self.0.sqlstate.or_else(sqlstate);
+        self
     }
 
     pub(crate) fn with_backtrace_of(mut self, other: &Self) -> Self {
@@ -180,47 +211,4 @@ struct Link {
     message: String,
     source: Option<Box<Link>>,
     origin: Option<i64>,
-}
-
-/// A backtrace whose symbols are looked up only when someone wants the text.
-#[derive(Clone)]
-enum Trace {
-    Captured(Arc<LazyLock<String, Box<dyn FnOnce() -> String + Send>>>),
-    Stored(String),
-}
-
-impl Trace {
-    const MAX_LINES: usize = 64;
-
-    fn capture() -> Option<Self> {
-        static WANTED: LazyLock<bool> = LazyLock::new(|| {
-            std::env::var_os("RUST_LIB_BACKTRACE")
-                .or_else(|| std::env::var_os("RUST_BACKTRACE"))
-                .is_none_or(|v| v != "0")
-        });
-        WANTED.then(|| {
-            let captured = Backtrace::force_capture();
-            let render = move || captured.to_string().lines().take(Self::MAX_LINES).collect::<Vec<_>>().join("\n");
-            Self::Captured(Arc::new(LazyLock::new(Box::new(render))))
-        })
-    }
-
-    fn text(&self) -> &str {
-        match self {
-            Self::Captured(text) => text,
-            Self::Stored(text) => text,
-        }
-    }
-}
-
-impl Serialize for Trace {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(self.text())
-    }
-}
-
-impl<'de> Deserialize<'de> for Trace {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer).map(Self::Stored)
-    }
 }

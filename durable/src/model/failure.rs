@@ -130,6 +130,13 @@ impl Cause {
     }
 }
 
+impl Failure {
+    pub(crate) fn forget_backtraces(&mut self) {
+        self.error.forget_backtrace();
+        self.failed_compensations.iter_mut().for_each(|undo| undo.error.forget_backtrace());
+    }
+}
+
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let what = match self.status {

@@ -22,6 +22,7 @@ pub struct Filter {
     pub(crate) created_after: Option<SystemTime>,
     pub(crate) created_before: Option<SystemTime>,
     pub(crate) stranded: bool,
+    pub(crate) without_backtraces: bool,
     pub(crate) limit: Option<u32>,
     pub(crate) cursor: Option<String>,
 }
@@ -97,6 +98,11 @@ impl Filter {
     /// That no live executor can take; see [`RunSummary::stranded`](crate::RunSummary::stranded).
     pub fn stranded(self) -> Self {
         Self { stranded: true, ..self }
+    }
+
+    /// Leaves the backtraces out of the runs' failures, of which they are the largest part.
+    pub fn without_backtraces(self) -> Self {
+        Self { without_backtraces: true, ..self }
     }
 
     /// The most runs on a page, from 1 to 1,000. Default: 100.

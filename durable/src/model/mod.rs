@@ -3,6 +3,7 @@
 pub(crate) mod cron;
 mod failure;
 mod filter;
+mod isolation;
 pub(crate) mod limits;
 mod overview;
 mod queue;
@@ -19,6 +20,7 @@ mod warning;
 pub(crate) use failure::Cause;
 pub use failure::{AbandonedStep, FailedCompensation, Failure};
 pub use filter::Filter;
+pub use isolation::Isolation;
 pub use overview::{ExecutorInfo, QueueInfo, StatusCount, WorkflowInfo};
 pub use queue::Queue;
 pub use retention::{PruneReport, Retention};
@@ -32,7 +34,7 @@ pub(crate) use warning::Notice;
 pub use warning::{Warning, WarningKind};
 
 /// The number under which every row of one run is stored. Later runs have higher keys.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Deserialize)]
 pub(crate) struct RunKey(pub i64);
 
 /// Rises at each of a run's changes of hands.

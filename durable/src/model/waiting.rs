@@ -72,6 +72,10 @@ impl Waiting {
         }
     }
 
+    pub(crate) fn may_quote_values(&self) -> bool {
+        matches!(self, Self::Resume { .. } | Self::Decision { .. } | Self::Culprit { .. })
+    }
+
     /// Whether it depends on someone outside who may never come.
     pub(crate) fn can_be_abandoned(&self) -> bool {
         matches!(self, Self::Message { .. } | Self::Event { .. })

@@ -7,12 +7,14 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use super::Encoded;
+use super::Unstorable;
 use crate::codec::{Codec, CodecError, Payload};
 use crate::error::{EngineError, Error};
 use crate::model::Failure;
+use crate::model::Isolation;
 
 pub type Instance = Arc<dyn Any + Send + Sync>;
-pub type WorkflowFuture = BoxFuture<'static, Result<Encoded, CodecError>>;
+pub type WorkflowFuture = BoxFuture<'static, Result<Encoded, Unstorable>>;
 pub type ToolFuture = BoxFuture<'static, Result<serde_json::Value, Error>>;
 
 pub struct WorkflowDef {
@@ -128,13 +130,6 @@ impl Backoff {
         let capped = grown.min(self.max.unwrap_or(Duration::MAX).as_secs_f64());
         Duration::try_from_secs_f64(capped * (1.0 - self.jitter * fastrand::f64())).unwrap_or(Duration::MAX)
     }
-}
-
-#[derive(Clone, Copy)]
-pub enum Isolation {
-    ReadCommitted,
-    RepeatableRead,
-    Serializable,
 }
 
 pub struct ToolDef {

@@ -2,7 +2,9 @@
 
 mod defs;
 mod instances;
+pub mod probes;
 mod returns;
+pub mod stored_error;
 mod tools;
 
 use std::collections::hash_map::Entry;
@@ -14,7 +16,7 @@ use parking_lot::RwLock;
 pub use self::defs::*;
 pub use self::instances::{Configured, IntoInstance, Receiver, instance, receiver, register};
 pub(crate) use self::returns::{Decoders, Fits, decode_typed};
-pub use self::returns::{Encoded, Probe, Reader, Returns, WorkflowResult, probes};
+pub use self::returns::{Encoded, Probe, Reader, Returns, Unstorable, WorkflowResult};
 pub use self::tools::{Tool, ToolError, tools};
 pub(crate) use self::tools::{prepare_tool, tool_workflow};
 use crate::error::EngineError;

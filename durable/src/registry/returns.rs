@@ -1,7 +1,4 @@
 //! How a function's return type is stored, worked out where the type is known.
-//!
-//! Method resolution tries receivers with more `&` first, which lets [`returns!`](crate::__private::returns) pick the
-//! most specific treatment that a type supports.
 
 use std::marker::PhantomData;
 
@@ -16,6 +13,23 @@ pub struct Encoded {
     /// Absent for a catch-all error, of which the report is all there is.
     pub(crate) payload: Option<Payload>,
     pub(crate) error: Option<Error>,
+}
+
+/// What a function has returned cannot be stored.
+pub enum Unstorable {
+    Value(CodecError),
+    /// With the error's own message, and why as its last cause.
+    Error(Error),
+}
+
+impl Unstorable {
+    /// `what` names the value, if it is one.
+    pub(crate) fn into_error(self, what: &str) -> Error {
+        match self {
+            Self::Value(why) => Error::untraced(format!("{what} cannot be stored: {why}")),
+            Self::Error(error) => error.shortened(),
+        }
+    }
 }
 
 /// The return type `R`, seen as a `Result<T, E>`.
@@ -59,11 +73,23 @@ pub(crate) fn decode_typed<E: serde::de::DeserializeOwned>(payload: Option<&Payl
 }
 
 impl<R, T, E> Returns<R, T, E> {
-    pub(crate) fn encode(&self, returned: &R, codec: Codec) -> Result<Encoded, CodecError> {
-        Ok(match (self.shape.view)(returned) {
-            Ok(value) => Encoded { payload: Some((self.encode_value)(value, codec)?), error: None },
-            Err(error) => Encoded { payload: (self.encode_error)(error, codec)?, error: Some((self.describe)(error)) },
-        })
+    pub(crate) fn encode(&self, returned: &R, codec: Codec) -> Result<Encoded, Unstorable> {
+        let error = match (self.shape.view)(returned) {
+            Ok(value) => {
+                let payload = (self.encode_value)(value, codec).map_err(Unstorable::Value)?;
+                return Ok(Encoded { payload: Some(payload), error: None });
+            }
+            Err(error) => error,
+        };
+        let report = (self.describe)(error);
+        let report = match (self.encode_error)(error, codec) {
+            Ok(payload) => return Ok(Encoded { payload, error: Some(report) }),
+            Err(why) => report.because(format!("the error cannot be stored as itself: {why}")),
+        };
+        match self.lift.map(|lift| (self.encode_error)(&lift(report.clone()), codec)) {
+            Some(Ok(payload)) => Ok(Encoded { payload, error: Some(report) }),
+            _ => Err(Unstorable::Error(report)),
+        }
     }
 
     pub(crate) fn decode(&self, payload: Option<&Payload>, error: Option<&Error>) -> Result<R, String> {
@@ -125,8 +151,8 @@ impl<R, T, E> Shape<R, T, E> {
 }
 
 pub struct Storage<E> {
-    encode: EncodeError<E>,
-    decode: DecodeError<E>,
+    pub(super) encode: EncodeError<E>,
+    pub(super) decode: DecodeError<E>,
 }
 
 impl<E> Storage<E> {
@@ -136,11 +162,12 @@ impl<E> Storage<E> {
 }
 
 /// An error type that is stored as itself.
-pub struct Typed<E>(PhantomData<fn() -> E>);
+pub struct Typed<E>(pub(super) PhantomData<fn() -> E>);
 
 #[diagnostic::on_unimplemented(
     message = "the error type `{Self}` cannot be stored",
-    note = "derive `Serialize` and `Deserialize` for it, or return `durable::Result`, which `?` reaches from any error"
+    note = "put `#[derive(durable::StoredError)]` on your error enum, which may wrap any error; or derive `Serialize` \
+            and `Deserialize`; or return `durable::Result`, which `?` reaches from any error"
 )]
 pub trait StorableError: Storable {}
 
@@ -227,116 +254,4 @@ impl CatchAll for Box<dyn std::error::Error + Send + Sync> {
     fn from_report(report: Error) -> Self {
         report.into_std()
     }
-}
-
-/// The traits that the expansions import, each implemented at its own depth of reference.
-pub mod probes {
-    use std::fmt::{Debug, Display};
-
-    use super::{CatchAll, Error, Never, PhantomData, Probe, Reader, Serialize, Shape, Storage, Typed};
-
-    macro_rules! probe {
-        ($name:ident<$($generic:ident),*> for $probe:ty $(where [$($bounds:tt)*])?, fn $method:ident() -> $output:ty $body:block) => {
-            pub trait $name<$($generic),*> {
-                fn $method(&self) -> $output;
-            }
-
-            impl<$($generic),*> $name<$($generic),*> for $probe $(where $($bounds)*)? {
-                fn $method(&self) -> $output $body
-            }
-        };
-    }
-
-    probe!(ResultShape<T, E> for &Probe<Result<T, E>>, fn shape() -> Shape<Result<T, E>, T, E> {
-        Shape { view: Result::as_ref, join: |result| result }
-    });
-    probe!(PlainShape<R> for Probe<R>, fn shape() -> Shape<R, R, Never> {
-        Shape { view: |value| Ok(value), join: |Ok(value)| value }
-    });
-
-    probe!(TextStorage<E> for &Probe<E> where [E: CatchAll], fn storage() -> Storage<E> {
-        Storage { encode: |_, _| Ok(None), decode: |_, report| Ok(E::from_report(report.clone())) }
-    });
-    probe!(TypedStorage<E> for Probe<E>, fn storage() -> Typed<E> { Typed(PhantomData) });
-
-    probe!(LiftCatchAll<E> for &&Probe<E> where [E: CatchAll], fn lift() -> Option<fn(Error) -> E> {
-        Some(E::from_report)
-    });
-    probe!(LiftFrom<E> for &Probe<E> where [E: From<Error>], fn lift() -> Option<fn(Error) -> E> { Some(E::from) });
-    probe!(NoLift<E> for Probe<E>, fn lift() -> Option<fn(Error) -> E> { None });
-
-    probe!(DescribeCatchAll<E> for &&&&&Probe<E> where [E: CatchAll], fn describe() -> fn(&E) -> Error { E::report });
-    probe!(DescribeStd<E> for &&&&Probe<E> where [E: std::error::Error + 'static], fn describe() -> fn(&E) -> Error {
-        |error| Error::from_std(error)
-    });
-    probe!(DescribeDisplay<E> for &&&Probe<E> where [E: Display], fn describe() -> fn(&E) -> Error {
-        |error| Error::msg(error)
-    });
-    probe!(DescribeDebug<E> for &&Probe<E> where [E: Debug], fn describe() -> fn(&E) -> Error {
-        |error| Error::msg(format_args!("{error:?}"))
-    });
-    probe!(DescribeJson<E> for &Probe<E> where [E: Serialize], fn describe() -> fn(&E) -> Error {
-        |error| Error::msg(serde_json::to_string(error).unwrap_or_else(|_| std::any::type_name::<E>().into()))
-    });
-    probe!(DescribeName<E> for Probe<E>, fn describe() -> fn(&E) -> Error { |_| Error::msg(std::any::type_name::<E>()) });
-
-    pub trait IdentifyConfigured<A> {
-        fn identify<'a>(&self, this: &'a A) -> Option<&'a str>;
-    }
-
-    impl<A: crate::registry::Configured> IdentifyConfigured<A> for &Probe<A> {
-        fn identify<'a>(&self, this: &'a A) -> Option<&'a str> {
-            Some(this.config_name())
-        }
-    }
-
-    pub trait IdentifyStateless<A: ?Sized> {
-        fn identify(&self, this: &A) -> Option<&'static str> {
-            (size_of_val(this) == 0).then_some("")
-        }
-    }
-
-    impl<A: ?Sized> IdentifyStateless<A> for Probe<A> {}
-
-    probe!(CaptureSerde<A> for &Probe<A> where [A: Serialize], fn capture() -> Option<Reader<A>> {
-        Some(Reader {
-            digest: |argument, fingerprint| fingerprint.add(argument),
-            json: |argument| crate::codec::encode_ref(argument).ok()?.to_json(),
-        })
-    });
-    probe!(CaptureNothing<A> for Probe<A>, fn capture() -> Option<Reader<A>> { None });
-}
-
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __returns {
-    ($returned:ty) => {{
-        #[allow(unused_imports)]
-        use $crate::__private::probes::*;
-        let shape = (&&$crate::__private::Probe::<$returned>::new()).shape();
-        let error = shape.error_probe();
-        shape.complete((&&error).storage().checked(), (&&&&&&error).describe(), (&&&error).lift())
-    }};
-}
-
-/// How to read an argument, if it can be read.
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __capture {
-    ($argument:expr) => {{
-        #[allow(unused_imports)]
-        use $crate::__private::probes::*;
-        (&&$crate::__private::Probe::of(&$argument)).capture()
-    }};
-}
-
-/// What tells a step's `self` from other values of its type, if anything does.
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __identify {
-    ($this:expr) => {{
-        #[allow(unused_imports)]
-        use $crate::__private::probes::*;
-        (&&$crate::__private::Probe::of(&$this)).identify(&$this)
-    }};
 }

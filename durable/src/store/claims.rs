@@ -257,7 +257,7 @@ pub(crate) async fn claim(
     if !rated.is_empty() {
         queries.push(Query::new(COUNT_STARTS).bind(rated));
     }
-    Claimed::from_rows(&connection.run_all(&queries).await?[0])
+    Claimed::from_rows(&connection.run_all(&queries).await?[0], &connection.seal())
 }
 
 pub(crate) struct Swept {

@@ -3,7 +3,7 @@
 use super::journals::{self, Stored};
 use super::query::{Columns, json, keys};
 use super::runs::Verdict;
-use super::{Db, Open, Query, StoreResult};
+use super::{Db, Open, Query, Seal, StoreResult};
 use crate::codec::Payload;
 use crate::model::{Cause, Fence, RunKey, Status};
 use crate::replay::Directives;
@@ -82,6 +82,11 @@ pub(crate) async fn begin<'a>(db: &'a Db, by: Option<Fence>, id: &str) -> StoreR
 
 /// Reads a run and its journal, and keeps them as they are until `transaction` ends.
 pub(crate) async fn lock(transaction: &Open<'_>, id: &str) -> StoreResult<Option<LockedRun>> {
+    lock_with(transaction, id, transaction.seal()).await
+}
+
+/// Likewise, where `seal` opens all but the run's directives and retry state, which are written back.
+pub(crate) async fn lock_with(transaction: &Open<'_>, id: &str, seal: &Seal) -> StoreResult<Option<LockedRun>> {
     const SQL: &str = "
         select key, id, workflow, queue, tenant, priority, generation, input_codec, input, status, output_codec, output,
                failure, directives, retry, stopping is not null as stopping,
@@ -100,14 +105,14 @@ pub(crate) async fn lock(transaction: &Open<'_>, id: &str) -> StoreResult<Option
         tenant: row.try_get("tenant")?,
         priority: row.try_get("priority")?,
         generation: row.try_get("generation")?,
-        input: Payload::from_parts(row.try_get("input_codec")?, row.try_get("input")?),
-        verdict: Verdict::from_row(&row, row.status("status")?.unwrap_or(Status::Pending))?,
-        directives: row.json("directives")?.unwrap_or_default(),
-        retry: row.json("retry")?,
+        input: row.input(seal)?,
+        verdict: Verdict::from_row(&row, seal, row.status("status")?.unwrap_or(Status::Pending))?,
+        directives: row.record(transaction.seal(), "directives")?.unwrap_or_default(),
+        retry: row.record(transaction.seal(), "retry")?,
         stopping: row.try_get("stopping")?,
         cascading: row.try_get("cascading")?,
         orphaned: row.try_get("orphaned")?,
-        journal: journals::read(transaction.run(journals::of_run(key)).await?)?,
+        journal: journals::read(transaction.run(journals::of_run(key)).await?, seal)?,
     }))
 }
 
@@ -127,11 +132,11 @@ macro_rules! orders {
     };
 }
 
-fn with_orders<'a>(sql: &'static str, run: &LockedRun, under: Under<'a>) -> Query<'a> {
+fn with_orders<'a>(seal: &Seal, sql: &'static str, run: &LockedRun, under: Under<'a>) -> Query<'a> {
     Query::new(sql)
         .bind(run.key.0)
-        .bind((!run.directives.is_empty()).then(|| json(&run.directives)))
-        .bind(run.retry.as_ref().map(json))
+        .bind((!run.directives.is_empty()).then(|| seal.record(&run.directives)))
+        .bind(run.retry.as_ref().map(|retry| seal.record(retry)))
         .bind(matches!(under, Under::Original))
         .bind(if let Under::Version(version) = under { Some(version) } else { None })
 }
@@ -145,7 +150,7 @@ pub(crate) async fn resume(transaction: &Open<'_>, run: &LockedRun, under: Under
         orders!(),
         " where key = $1"
     );
-    transaction.run(with_orders(SQL, run, under)).await.map(drop)
+    transaction.run(with_orders(transaction.seal(), SQL, run, under)).await.map(drop)
 }
 
 /// Likewise for a run that has ended, whose failure is kept for the history.
@@ -160,7 +165,7 @@ pub(crate) async fn revive(transaction: &Open<'_>, run: &LockedRun, under: Under
         orders!(),
         " where key = $1"
     );
-    transaction.run(with_orders(SQL, run, under)).await.map(drop)
+    transaction.run(with_orders(transaction.seal(), SQL, run, under)).await.map(drop)
 }
 
 /// The id of a re-run that has done the work of the locked run, or is at it.
@@ -184,7 +189,7 @@ pub(crate) async fn failed_children(
     for row in transaction.run(Query::new(SQL).bind(parent.0)).await? {
         let (id, cancelled): (String, bool) = (row.try_get("id")?, row.try_get("cancelled")?);
         if named.get(&*id).is_some_and(|&even_if_cancelled| even_if_cancelled || !cancelled)
-            || row.json::<Cause>("failure")?.is_some_and(|cause| cause.with_parent)
+            || row.record::<Cause>(transaction.seal(), "failure")?.is_some_and(|cause| cause.with_parent)
         {
             ids.push(id);
         }

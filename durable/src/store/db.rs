@@ -1,17 +1,18 @@
 //! Ordinary requests. Each is a transaction that sets what it needs, so nothing depends on the session's defaults.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use futures_util::future::{join3, try_join_all};
 use parking_lot::Mutex;
 use tokio_postgres::{Client, Row};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::checkout::{Checkout, Condition};
 use super::connect::Target;
 use super::pool::{Connections, Source};
 use super::tries::{Tries, WaitingRoom};
-use super::{Query, Schema, StoreError, StoreResult};
+use super::{Query, Schema, Seal, StoreError, StoreResult};
 
 /// How long a request may go unanswered before its connection is given up.
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);
@@ -31,7 +32,9 @@ fn begin(isolation: &str, lock_timeout: Duration) -> String {
 }
 
 pub(crate) struct Db {
+    this: Weak<Self>,
     pub schema: Schema,
+    pub seal: Seal,
     pub(super) connections: Connections,
     pub(super) room: WaitingRoom,
     last_disconnect: Mutex<Option<Instant>>,
@@ -39,10 +42,18 @@ pub(crate) struct Db {
 }
 
 impl Db {
-    pub fn new(source: Source, with_reserve: bool, schema: Schema) -> StoreResult<Arc<Self>> {
+    pub fn new(source: Source, with_reserve: bool, schema: Schema, seal: Seal) -> StoreResult<Arc<Self>> {
         let (connections, (room, last_disconnect, last_refusal)) =
             (Connections::new(source, with_reserve)?, Default::default());
-        Ok(Arc::new(Self { schema, connections, room, last_disconnect, last_refusal }))
+        Ok(Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            schema,
+            seal,
+            connections,
+            room,
+            last_disconnect,
+            last_refusal,
+        }))
     }
 
     pub(super) fn target(&self) -> Option<&Target> {
@@ -109,7 +120,27 @@ impl Db {
         self.transact("repeatable read", queries).await
     }
 
-    async fn transact(&self, isolation: &str, queries: &[Query<'_>]) -> StoreResult<Vec<Vec<Row>>> {
+    /// In a task of its own, since its caller may go unpolled for long: in a stream whose consumer is busy, or in a run
+    /// that waits to be confirmed. It would keep its connection, or its turn for one, from all others meanwhile.
+    async fn transact(&self, isolation: &'static str, queries: &[Query<'_>]) -> StoreResult<Vec<Vec<Row>>> {
+        let db = self.this.upgrade().expect("it is only ever made in an Arc");
+        let queries = queries.iter().map(Query::to_owned).collect::<StoreResult<Vec<_>>>()?;
+        match db.spawn_request(isolation, queries).await {
+            Ok(rows) => rows,
+            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+            Err(_) => Err(StoreError::Silent(Duration::ZERO)),
+        }
+    }
+
+    fn spawn_request(
+        self: Arc<Self>,
+        isolation: &'static str,
+        queries: Vec<Query<'static>>,
+    ) -> AbortOnDropHandle<StoreResult<Vec<Vec<Row>>>> {
+        AbortOnDropHandle::new(tokio::spawn(async move { self.request(isolation, &queries).await }))
+    }
+
+    async fn request(&self, isolation: &str, queries: &[Query<'_>]) -> StoreResult<Vec<Vec<Row>>> {
         let mut tries = Tries::new(self);
         loop {
             let (mut connection, lock_timeout) = tries.next().await?;
@@ -200,6 +231,10 @@ pub(crate) struct Open<'a> {
 }
 
 impl Open<'_> {
+    pub fn seal(&self) -> &Seal {
+        &self.db.seal
+    }
+
     pub async fn run(&self, query: Query<'_>) -> StoreResult<Vec<Row>> {
         self.db.patiently(PATIENCE, query.run_on(self.connection.client(), &self.db.schema)).await
     }

@@ -15,7 +15,7 @@ use tokio_postgres::{Row, Statement};
 use super::checkout::{Checkout, Condition};
 use super::connect::{Target, is_direct};
 use super::db::{PATIENCE, between};
-use super::{Db, Query, Schema, StoreError, StoreResult};
+use super::{Db, Query, Schema, Seal, StoreError, StoreResult};
 use crate::model::Server;
 
 /// The engine's loops reach every row by key, and a locked one is for the slow path to wait on.
@@ -58,6 +58,10 @@ impl DedicatedConnection {
 
     pub fn with_patience(self, patience: Duration) -> Self {
         Self { patience, ..self }
+    }
+
+    pub fn seal(&self) -> Seal {
+        self.db.seal.clone()
     }
 
     pub fn is_connected(&self) -> bool {

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use super::query::json;
 use super::runs::Verdict;
 use super::starts::NewRun;
-use super::{Db, Query, StoreResult};
+use super::{Db, Query, Seal, StoreResult};
 use crate::codec::Payload;
 use crate::model::{Epoch, Fence, Incarnation, RunKey, Status, Waiting};
 
@@ -126,7 +126,7 @@ impl Finish {
 }
 
 /// One statement cannot update a row twice, so no run of `runs` may be the parent of another.
-pub(super) fn finish<'a>(runs: &[&'a Finish], insists: bool) -> Query<'a> {
+pub(super) fn finish<'a>(seal: &Seal, runs: &[&'a Finish], insists: bool) -> Query<'a> {
     debug_assert!(runs.iter().all(|run| run.verdict.status.is_finished()));
     let linked = runs.iter().any(|run| run.is_linked());
     let query = Query::new(if linked { FINISH_LINKED } else { FINISH })
@@ -134,9 +134,8 @@ pub(super) fn finish<'a>(runs: &[&'a Finish], insists: bool) -> Query<'a> {
         .column(runs, |run| run.fence.owner.0)
         .column(runs, |run| run.fence.epoch.0)
         .column(runs, |run| run.verdict.status.as_str())
-        .column(runs, |run| run.verdict.output.as_ref().map(Payload::tag))
-        .column(runs, |run| run.verdict.output.as_ref().map(Payload::bytes))
-        .column(runs, |run| run.verdict.cause.as_ref().map(json));
+        .payloads(seal, runs.iter().map(|run| run.verdict.output.as_ref()))
+        .column(runs, |run| run.verdict.cause.as_deref().map(|cause| seal.record(cause)));
     if !linked {
         return query;
     }
@@ -144,8 +143,7 @@ pub(super) fn finish<'a>(runs: &[&'a Finish], insists: bool) -> Query<'a> {
     query
         .column(handlers(), |run| run.map(|run| run.id.as_str()))
         .column(handlers(), |run| run.map(|run| run.workflow.as_str()))
-        .column(handlers(), |run| run.map(|run| run.input.tag()))
-        .column(handlers(), |run| run.map(|run| run.input.bytes()))
+        .payloads(seal, handlers().map(|run| run.map(|run| &run.input)))
         .column(handlers(), |run| run.map(|run| json(&run.trigger)))
         .bind(insists)
 }
@@ -172,7 +170,7 @@ const PARK: &str = "
                         for update skip locked) locked offset 0) held
     where r.key between held.key and held.key returning r.key";
 
-pub(super) fn park<'a>(runs: &[&'a Park]) -> Query<'a> {
+pub(super) fn park<'a>(seal: &Seal, runs: &[&'a Park]) -> Query<'a> {
     debug_assert!(
         runs.iter().all(|run| Status::Pending.successors().contains(&run.status) && !run.status.is_finished())
     );
@@ -185,12 +183,17 @@ pub(super) fn park<'a>(runs: &[&'a Park]) -> Query<'a> {
         .column(runs, |run| run.wake_at)
         .column(runs, |run| run.expires_at)
         .column(runs, |run| run.heard)
-        .column(runs, |run| (!run.waiting.is_empty()).then(|| json(&run.waiting)))
-        .column(runs, |run| run.reason.as_deref())
+        .column(runs, |run| (!run.waiting.is_empty()).then(|| stored_waits(seal, &run.waiting)))
+        .column(runs, |run| run.reason.as_deref().map(|reason| seal.text(reason)))
         .column(verdicts(), |verdict| verdict.map(|verdict| verdict.status.as_str()))
-        .column(verdicts(), |verdict| verdict.and_then(|verdict| verdict.cause.as_ref()).map(json))
-        .column(verdicts(), |verdict| verdict.and_then(|verdict| verdict.output.as_ref()).map(Payload::tag))
-        .column(verdicts(), |verdict| verdict.and_then(|verdict| verdict.output.as_ref()).map(Payload::bytes))
+        .column(verdicts(), |verdict| {
+            verdict.and_then(|verdict| verdict.cause.as_deref()).map(|cause| seal.record(cause))
+        })
+        .payloads(seal, verdicts().map(|verdict| verdict?.output.as_ref()))
+}
+
+fn stored_waits(seal: &Seal, waits: &[Waiting]) -> String {
+    if waits.iter().any(Waiting::may_quote_values) { seal.text(&json(&waits)) } else { json(&waits) }
 }
 
 /// Starts the run afresh with `input`. Its inbox keeps all but the messages `read` and the ends of its children.
@@ -208,7 +211,7 @@ pub(crate) async fn continue_as_new(db: &Db, fence: Fence, input: &Payload, read
         delete from {s}.inbox where run_key = $1 and 
           (kind = {InboxKind::Child} or seq = any ($2) and idempotency_key is null)";
     let key = fence.key.0;
-    let restart = Query::new(RESTART).bind(key).payload(input);
+    let restart = Query::new(RESTART).bind(key).payload(&db.seal, input);
     db.run_all(&[super::control::fence(Some(fence)), restart, Query::new(FORGET).bind(key).bind(read.to_vec())])
         .await?;
     Ok(())

@@ -1,8 +1,7 @@
 //! Writing journals.
 
-use super::query::{json, scalar};
-use super::{Db, Query, StoreResult};
-use crate::codec::Payload;
+use super::query::scalar;
+use super::{Db, Query, Seal, StoreResult};
 use crate::model::{Fence, RunKey};
 use crate::replay::{Adopted, Directives, Entry, OperationKind, Origin, State};
 
@@ -72,12 +71,12 @@ const APPEND_ONE: &str = concat!(
 );
 
 /// Returns one array: the keys of the runs written. With `repeat`, entries that are already there are left.
-pub(super) fn append<'a>(runs: &[(Fence, &'a [Entry])], repeat: bool) -> Query<'a> {
+pub(super) fn append<'a>(seal: &Seal, runs: &[(Fence, &'a [Entry])], repeat: bool) -> Query<'a> {
     if let ([(fence, [entry])], false) = (runs, repeat) {
-        return bind_entry(Query::new(APPEND_ONE).fence(Some(*fence)), entry);
+        return bind_entry(Query::new(APPEND_ONE).fence(Some(*fence)), seal, entry);
     }
     let entries: Vec<&Entry> = runs.iter().flat_map(|(_, entries)| *entries).collect();
-    let plain = !repeat && runs.iter().all(|(_, entries)| is_plain_step(entries));
+    let plain = !repeat && !seal.is_on() && runs.iter().all(|(_, entries)| is_plain_step(entries));
     let sql = match (plain, repeat) {
         (true, _) => APPEND_STEPS,
         (_, true) => append!("on conflict do nothing"),
@@ -94,7 +93,7 @@ pub(super) fn append<'a>(runs: &[(Fence, &'a [Entry])], repeat: bool) -> Query<'
             .column(&entries, |entry| &*entry.name)
             .column(&entries, |entry| entry.token)
             .column(&entries, |entry| entry.after)
-            .column(&entries, |entry| entry.outcome.payload.as_ref().map(Payload::bytes))
+            .column(&entries, |entry| entry.outcome.payload.as_ref().map(|payload| seal.payload(payload).1))
             .column(&entries, |entry| entry.outcome.started_at)
             .column(&entries, |entry| entry.outcome.ended_at)
             .column(&entries, |entry| entry.arguments.map(|digest| digest.0));
@@ -111,25 +110,38 @@ pub(super) fn append<'a>(runs: &[(Fence, &'a [Entry])], repeat: bool) -> Query<'
         .column(&entries, |entry| entry.after)
         .column(&entries, |entry| entry.outcome.state as i16)
         .column(&entries, |entry| entry.outcome.origin as i16)
-        .column(&entries, |entry| entry.outcome.payload.as_ref().map(Payload::tag))
-        .column(&entries, |entry| entry.outcome.payload.as_ref().map(Payload::bytes))
-        .column(&entries, |entry| entry.outcome.detail.as_ref().map(json))
+        .payloads(seal, entries.iter().map(|entry| entry.outcome.payload.as_ref()))
+        .column(&entries, |entry| entry.outcome.detail.as_deref().map(|detail| seal.record(detail)))
         .column(&entries, |entry| entry.outcome.started_at)
         .column(&entries, |entry| entry.outcome.ended_at)
         .column(&entries, |entry| entry.arguments.map(|digest| digest.0))
 }
 
 /// Inserts one entry of the run `key`, whose fence the transaction has passed.
-pub(super) fn insert(key: RunKey, entry: &Entry) -> Query<'_> {
+fn insert<'a>(seal: &Seal, key: RunKey, entry: &'a Entry) -> Query<'a> {
     const SQL: &str = concat!(
         "insert into {s}.entries (run_key, ",
         entry_columns!(),
         ") values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16)"
     );
-    bind_entry(Query::new(SQL).bind(key.0), entry)
+    bind_entry(Query::new(SQL).bind(key.0), seal, entry)
 }
 
-fn bind_entry<'a>(query: Query<'a>, entry: &'a Entry) -> Query<'a> {
+/// Ends a step's own transaction with its checkpoint. It takes the fence's lock, which a frozen executor must not keep.
+/// The server was checked at the beginning, and the step's snapshot may not show later entries.
+pub(super) fn insert_fenced<'a>(seal: &Seal, held: Fence, entry: &'a Entry) -> Query<'a> {
+    const SQL: &str = concat!(
+        "insert into {s}.entries (run_key, ",
+        entry_columns!(),
+        ") select $1, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18
+           from (select pg_catalog.set_config('idle_in_transaction_session_timeout', '5000', true), {s}.fence($1, $2, $3)
+                 offset 0) passed
+           returning seq"
+    );
+    bind_entry(Query::new(SQL).fence(Some(held)), seal, entry)
+}
+
+fn bind_entry<'a>(query: Query<'a>, seal: &Seal, entry: &'a Entry) -> Query<'a> {
     let outcome = &entry.outcome;
     query
         .bind(entry.seq)
@@ -141,9 +153,8 @@ fn bind_entry<'a>(query: Query<'a>, entry: &'a Entry) -> Query<'a> {
         .bind(entry.after)
         .bind(outcome.state as i16)
         .bind(outcome.origin as i16)
-        .bind(outcome.payload.as_ref().map(Payload::tag))
-        .bind(outcome.payload.as_ref().map(Payload::bytes))
-        .bind(outcome.detail.as_ref().map(json))
+        .payload(seal, outcome.payload.as_ref())
+        .bind(outcome.detail.as_deref().map(|detail| seal.record(detail)))
         .bind(outcome.started_at)
         .bind(outcome.ended_at)
         .bind(entry.arguments.map(|digest| digest.0))
@@ -184,9 +195,11 @@ pub(crate) async fn adopt(
         return Ok(false);
     }
     for marker in markers {
-        transaction.run(insert(fence.key, marker)).await?;
+        transaction.run(insert(&db.seal, fence.key, marker)).await?;
     }
-    transaction.run(Query::new(DONE).bind(key).bind((!directives.is_empty()).then(|| json(directives)))).await?;
+    transaction
+        .run(Query::new(DONE).bind(key).bind((!directives.is_empty()).then(|| db.seal.record(directives))))
+        .await?;
     transaction.commit().await?;
     Ok(true)
 }

@@ -16,6 +16,11 @@ pub(crate) enum StoreError {
     Silent(Duration),
     #[error("{}", describe(.0))]
     Postgres(#[from] tokio_postgres::Error),
+    /// From the application's driver.
+    #[error("{message}{}", code.as_ref().map(|code| format!(" (SQLSTATE {code})")).unwrap_or_default())]
+    Driver { code: Option<String>, message: String },
+    #[error("what is stored {0}")]
+    Sealed(String),
     #[error("a stored row is unreadable: {0}")]
     Unreadable(String),
 }
@@ -37,6 +42,7 @@ impl StoreError {
     pub fn code(&self) -> Option<&str> {
         match self {
             Self::Postgres(error) => error.code().map(SqlState::code),
+            Self::Driver { code, .. } => code.as_deref(),
             _ => None,
         }
     }
@@ -50,8 +56,10 @@ impl StoreError {
         match self {
             Self::Connect(_) | Self::Silent(_) => true,
             // 25006: after a failover, the old primary answers as a read-only standby.
-            Self::Postgres(error) => error.code().is_none() || self.in_class(&["08", "57P", "25P03", "25006"]),
-            Self::Unreadable(_) => false,
+            Self::Postgres(_) | Self::Driver { .. } => {
+                self.code().is_none() || self.in_class(&["08", "57P", "25P03", "25006"])
+            }
+            Self::Unreadable(_) | Self::Sealed(_) => false,
         }
     }
 
@@ -86,7 +94,7 @@ impl StoreError {
 
     /// The fault is in the values, so trying again cannot help.
     pub fn is_about_the_data(&self) -> bool {
-        matches!(self, Self::Unreadable(_)) || self.in_class(&["22", "23", "54", "P0", "25P02"])
+        matches!(self, Self::Unreadable(_) | Self::Sealed(_)) || self.in_class(&["22", "23", "54", "P0", "25P02"])
     }
 
     /// The SQL function `fence` refused.
@@ -114,6 +122,7 @@ impl From<StoreError> for EngineError {
     fn from(error: StoreError) -> Self {
         let kind = match &error {
             StoreError::Unreadable(_) => ErrorKind::Decode,
+            StoreError::Sealed(_) => ErrorKind::Configuration,
             error if error.is_about_the_data() => ErrorKind::InvalidInput,
             _ => ErrorKind::Database,
         };

@@ -11,12 +11,8 @@ use super::{Db, Query, StoreError, StoreResult};
 /// How long the connection may be quiet before it is tested, and how long it has to answer.
 const QUIET: Duration = Duration::from_secs(3);
 
-pub(super) fn notify(text: String) -> Query<'static> {
-    Query::new("select pg_catalog.pg_notify({channel}, $1)").bind(text)
-}
-
 pub(crate) async fn send(db: &Db, text: String) -> StoreResult<()> {
-    db.run(notify(text)).await.map(drop)
+    db.run(Query::new("select pg_catalog.pg_notify({channel}, $1)").bind(text)).await.map(drop)
 }
 
 pub(crate) struct Listener {

@@ -2,13 +2,15 @@
 
 use std::time::SystemTime;
 
-use tokio_postgres::{GenericClient, Row};
+use serde::Deserialize;
+use tokio_postgres::Row;
 
 use super::codes::InboxKind;
 use super::control::fence;
+use super::driver::Borrowed;
 use super::query::{Columns, keys, scalar};
 use super::runs::Seen;
-use super::{Db, Query, Schema, StoreResult};
+use super::{Db, Query, Seal, StoreResult};
 use crate::codec::Payload;
 use crate::model::{Fence, RunKey};
 
@@ -54,22 +56,22 @@ pub(crate) async fn read(db: &Db, run: RunKey, after: i64, allowance: usize) -> 
     let mut page = Page { letters: Vec::new(), upto: latest, more: false };
     for row in &rows {
         if let Some(seq) = row.try_get("seq")? {
-            page.letters.extend(letter(row, seq)?);
+            page.letters.extend(letter(row, &db.seal, seq)?);
             (page.upto, page.more) = (seq, seq < latest);
         }
     }
     Ok(page)
 }
 
-fn letter(row: &Row, seq: i64) -> StoreResult<Option<Letter>> {
+fn letter(row: &Row, seal: &Seal, seq: i64) -> StoreResult<Option<Letter>> {
     let topic = match InboxKind::from_code(row.try_get("kind")?) {
         Some(InboxKind::Message) => Topic::Message(row.try_get("topic")?),
         Some(InboxKind::Event) => Topic::Event(row.try_get("topic")?),
         Some(InboxKind::Child) => Topic::Child(row.try_get("topic")?),
         Some(InboxKind::Spent) | None => return Ok(None),
     };
-    let child = row.try_get::<_, Option<i64>>("key")?.map(|_| Seen::from_row(row)).transpose()?.map(Box::new);
-    let (size, payload) = (row.try_get::<_, i32>("size")? as usize, row.payload("codec", "payload")?);
+    let child = row.try_get::<_, Option<i64>>("key")?.map(|_| Seen::from_row(row, seal)).transpose()?.map(Box::new);
+    let (size, payload) = (row.try_get::<_, i32>("size")? as usize, row.payload(seal, "codec", "payload")?);
     Ok(Some(Letter { seq, topic, sent_at: row.try_get("sent_at")?, size, payload, child }))
 }
 
@@ -79,7 +81,7 @@ pub(crate) async fn fetch(db: &Db, run: RunKey, seqs: &[i64]) -> StoreResult<Vec
         select codec, payload from unnest($2) with ordinality u (wanted, place)
         left join lateral (select * from {s}.inbox where run_key = $1 and seq = wanted offset 0) i on true order by place";
     let rows = db.run(Query::new(SQL).bind(run.0).bind(seqs.to_vec())).await?;
-    rows.into_iter().map(|row| row.payload("codec", "payload")).collect()
+    rows.into_iter().map(|row| row.payload(&db.seal, "codec", "payload")).collect()
 }
 
 #[derive(Debug)]
@@ -91,8 +93,8 @@ pub(crate) struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    fn bind(&self, sql: &'static str) -> Query<'a> {
-        Query::new(sql).bind(self.to).bind(self.topic).payload(self.payload).bind(self.idempotency_key)
+    fn bind(&self, sql: &'static str, seal: &Seal) -> Query<'a> {
+        Query::new(sql).bind(self.to).bind(self.topic).payload(seal, self.payload).bind(self.idempotency_key)
     }
 }
 
@@ -101,15 +103,19 @@ pub(crate) async fn send(db: &Db, by: Option<Fence>, message: &Message<'_>) -> S
     const SQL: &str =
         "select case when {s}.deliver(key, {InboxKind::Message}::smallint, $2, $3, $4, $5) is not null then key end
                        from {s}.runs where id = $1";
-    let queries = [fence(by), message.bind(SQL)];
+    let queries = [fence(by), message.bind(SQL, &db.seal)];
     let rows = db.run_all(&queries[usize::from(by.is_none())..]).await?.pop().unwrap_or_default();
     Ok(scalar(&rows)?.map(RunKey))
 }
 
 /// Sends when the caller's transaction commits. Returns false if there is no such run.
-pub(crate) async fn send_in(client: &impl GenericClient, schema: &Schema, message: &Message<'_>) -> StoreResult<bool> {
-    let rows = message.bind("select {s}.send_at_commit($1, $2, $3, $4, $5)").run_on(client, schema).await?;
-    Ok(scalar(&rows)? == Some(true))
+pub(crate) async fn send_in(transaction: Borrowed<'_>, db: &Db, message: &Message<'_>) -> StoreResult<bool> {
+    #[derive(Deserialize)]
+    struct Answer {
+        sent: Option<bool>,
+    }
+    let send = message.bind("select {s}.send_at_commit($1, $2, $3, $4, $5) as sent", &db.seal);
+    Ok(transaction.ask::<Answer>(&db.schema, send).await?.sent == Some(true))
 }
 
 /// Returns the runs that got the event.
@@ -120,7 +126,8 @@ pub(crate) async fn emit(
     payload: &Payload,
     idempotency_key: Option<&str>,
 ) -> StoreResult<Vec<RunKey>> {
-    let emit = Query::new("select {s}.emit($1, $2, $3, $4)").bind(topic).payload(payload).bind(idempotency_key);
+    let emit =
+        Query::new("select {s}.emit($1, $2, $3, $4)").bind(topic).payload(&db.seal, payload).bind(idempotency_key);
     // The event's lock comes before any run's, as in `subscribe`; a refused fence still undoes it all.
     keys(&db.run_all(&[emit, fence(by)]).await?[0])
 }
@@ -131,8 +138,10 @@ pub(crate) async fn subscribe(db: &Db, run: Fence, topic: &str) -> StoreResult<(
 
 /// Notes why a message could not be decoded. The message stays. Returns false if that was known.
 pub(crate) async fn reject(db: &Db, run: Fence, seq: i64, why: &str) -> StoreResult<bool> {
+    // Encrypted, the same text is never equal to itself.
     const SQL: &str = "update {s}.inbox set rejected = $3 where run_key = $1 and seq = $2
-                       and rejected is distinct from $3 returning 1";
-    let note = Query::new(SQL).bind(run.key.0).bind(seq).bind(why.replace('\0', "\\0"));
+                       and (rejected is null or rejected <> $3 and not $4) returning 1";
+    let why = db.seal.text(&why.replace('\0', "\\0"));
+    let note = Query::new(SQL).bind(run.key.0).bind(seq).bind(why).bind(db.seal.is_on());
     Ok(!db.run_all(&[fence(Some(run)), note]).await?[1].is_empty())
 }

@@ -6,8 +6,8 @@ use tokio_postgres::Row;
 
 use super::entries::entry_columns;
 use super::query::{Columns, scalar};
-use super::{Db, Query, StoreError, StoreResult};
-use crate::codec::{Digest, Payload};
+use super::{Db, Query, Seal, StoreError, StoreResult};
+use crate::codec::Digest;
 use crate::model::{Fence, RunKey};
 use crate::replay::{Entry, OperationKind, Origin, Outcome, State};
 
@@ -59,7 +59,7 @@ pub(crate) async fn load(db: &Db, runs: &[(Fence, RunKey)], most: usize) -> Stor
             .entry(RunKey(row.try_get(16)?))
             .or_insert_with(|| Loaded { bytes, stored: (bytes <= most).then(|| Ok(Stored::default())) });
         if let (Some(Ok(stored)), Some(_)) = (&mut loaded.stored, row.try_get::<_, Option<i32>>(0)?)
-            && let Err(error) = stored.add(&row)
+            && let Err(error) = stored.add(&row, &db.seal)
         {
             loaded.stored = Some(Err(error));
         }
@@ -85,16 +85,16 @@ pub(super) fn of_run(run: RunKey) -> Query<'static> {
     Query::new(concat!("select ", entry_columns!(), ", superseded from {s}.entries where run_key = $1")).bind(run.0)
 }
 
-pub(super) fn read(rows: Vec<Row>) -> StoreResult<Stored> {
+pub(super) fn read(rows: Vec<Row>, seal: &Seal) -> StoreResult<Stored> {
     let mut stored = Stored::default();
-    rows.into_iter().try_for_each(|row| stored.add(&row))?;
+    rows.into_iter().try_for_each(|row| stored.add(&row, seal))?;
     stored.sort();
     Ok(stored)
 }
 
 impl Stored {
-    fn add(&mut self, row: &Row) -> StoreResult<()> {
-        if row.try_get(15)? { &mut self.superseded } else { &mut self.current }.push(entry(row)?);
+    fn add(&mut self, row: &Row, seal: &Seal) -> StoreResult<()> {
+        if row.try_get(15)? { &mut self.superseded } else { &mut self.current }.push(entry(row, seal)?);
         Ok(())
     }
 
@@ -104,7 +104,7 @@ impl Stored {
     }
 }
 
-pub(super) fn entry(row: &Row) -> StoreResult<Entry> {
+pub(super) fn entry(row: &Row, seal: &Seal) -> StoreResult<Entry> {
     let seq = row.try_get(0)?;
     let unknown = |what: &str| StoreError::Unreadable(format!("journal entry {seq} has an unknown {what}"));
     let (codec, bytes): (Option<i16>, Option<Vec<u8>>) = (row.try_get(9)?, row.try_get(10)?);
@@ -120,8 +120,8 @@ pub(super) fn entry(row: &Row) -> StoreResult<Entry> {
         outcome: Outcome {
             state: State::from_code(row.try_get(7)?).ok_or_else(|| unknown("state"))?,
             origin: Origin::from_code(row.try_get(8)?).ok_or_else(|| unknown("origin"))?,
-            payload: codec.zip(bytes).map(|(codec, bytes)| Payload::from_parts(codec, bytes)),
-            detail: row.json("detail")?,
+            payload: codec.zip(bytes).map(|(codec, bytes)| seal.open_payload(codec, bytes)).transpose()?,
+            detail: row.record(seal, "detail")?.map(Box::new),
             started_at: row.try_get(12)?,
             ended_at: row.try_get(13)?,
         },

@@ -196,3 +196,9 @@ pub(crate) async fn end_abandoned_transactions(db: &Db) -> StoreResult<()> {
 pub(crate) async fn retire(db: &Db, me: Incarnation) -> StoreResult<()> {
     db.run(Query::new("delete from {s}.executors where incarnation = $1").bind(me.0)).await.map(drop)
 }
+
+pub(crate) async fn any_of_format_1(db: &Db) -> StoreResult<bool> {
+    const SQL: &str = "select from {s}.executors
+                       where format = 1 and heartbeat_at + stale_timeout * interval '1 microsecond' > statement_timestamp()";
+    Ok(!db.run(Query::new(SQL)).await?.is_empty())
+}

@@ -6,10 +6,10 @@ use tokio_postgres::Row;
 
 use super::journals::{self, Stored};
 use super::query::Columns;
-use super::runs::Verdict;
-use super::{Db, Query, StoreResult, warnings};
+use super::runs::{Verdict, cause};
+use super::{Db, Query, Seal, StoreResult, warnings};
 use crate::codec::Payload;
-use crate::model::{Cause, Incident, RunKey, RunSummary, Status, StoredMessage, Stranded, Warning};
+use crate::model::{Incident, RunKey, RunSummary, Status, StoredMessage, Stranded, Warning};
 
 macro_rules! summary_columns {
     () => {
@@ -19,15 +19,15 @@ macro_rules! summary_columns {
     };
 }
 
-fn summary(row: &Row) -> StoreResult<RunSummary> {
+fn summary(row: &Row, seal: &Seal) -> StoreResult<RunSummary> {
     let named = |column: &str| {
         Ok::<_, tokio_postgres::Error>(row.try_get::<_, Option<String>>(column)?.filter(|name| !name.is_empty()))
     };
     let (id, workflow): (String, String) = (row.try_get("id")?, row.try_get("workflow")?);
     let status = row.status("status")?.unwrap_or(Status::Pending);
-    let cause = row.json("failure").unwrap_or_else(|error| Some(Cause::msg(error.to_string())));
+    let waiting = row.text(seal, "waiting")?.and_then(|waiting| serde_json::from_str(&waiting).ok());
     Ok(RunSummary {
-        failure: Verdict { status, output: None, cause: cause.map(Box::new) }
+        failure: Verdict { status, output: None, cause: cause(row, seal)? }
             .failure(&id, &workflow)
             .map(|failure| *failure),
         id,
@@ -48,8 +48,8 @@ fn summary(row: &Row) -> StoreResult<RunSummary> {
         recoveries: row.try_get::<_, i32>("recoveries")?.unsigned_abs(),
         generation: row.try_get::<_, i32>("generation")?.unsigned_abs(),
         stopping: row.status("stopping")?,
-        pause_reason: row.try_get("reason")?,
-        waiting: row.json("waiting").ok().flatten().unwrap_or_default(),
+        pause_reason: row.text(seal, "reason")?,
+        waiting: waiting.unwrap_or_default(),
         stranded: None,
     })
 }
@@ -81,7 +81,7 @@ pub(super) const STRANDED: &str = "
                from {s}.executors
                where heartbeat_at + stale_timeout * interval '1 microsecond' > statement_timestamp()) end";
 
-pub(super) fn with_stranded(row: &Row) -> StoreResult<RunSummary> {
+pub(super) fn with_stranded(row: &Row, seal: &Seal) -> StoreResult<RunSummary> {
     let stranded = match row.try_get::<_, i32>("stranded")? {
         0 => None,
         1 => Some(Stranded::NoExecutor),
@@ -89,7 +89,7 @@ pub(super) fn with_stranded(row: &Row) -> StoreResult<RunSummary> {
         3 => Some(Stranded::UnknownInstance),
         _ => Some(Stranded::UnknownVersion),
     };
-    Ok(RunSummary { stranded, ..summary(row)? })
+    Ok(RunSummary { stranded, ..summary(row, seal)? })
 }
 
 /// The runs whose keys `keys` selects, newest first.
@@ -102,13 +102,17 @@ pub(super) fn summaries_of(keys: &str) -> String {
 
 pub(crate) async fn summarize(db: &Db, id: &str) -> StoreResult<Option<RunSummary>> {
     let sql = format!("select {}, {STRANDED} as stranded from {{s}}.runs r where r.id = $1", summary_columns!());
-    db.run(Query::new(sql).bind(id)).await?.first().map(with_stranded).transpose()
+    db.run(Query::new(sql).bind(id)).await?.first().map(|row| with_stranded(row, &db.seal.for_show())).transpose()
 }
 
 /// The latest re-runs that were made from the run `id`, whose key is `run`.
 pub(crate) async fn reruns(db: &Db, run: RunKey, id: &str) -> StoreResult<Vec<RunSummary>> {
     let sql = summaries_of("select key from {s}.reruns_of($1, $2) key order by key desc limit 1000");
-    db.run(Query::new(sql).bind(run.0).bind(id)).await?.iter().map(with_stranded).collect()
+    db.run(Query::new(sql).bind(run.0).bind(id))
+        .await?
+        .iter()
+        .map(|row| with_stranded(row, &db.seal.for_show()))
+        .collect()
 }
 
 /// Everything stored about one run, as of one moment.
@@ -148,40 +152,47 @@ pub(crate) async fn dossier(db: &Db, key: RunKey) -> StoreResult<Option<Dossier>
     else {
         return Ok(None);
     };
-    let Some(mut dossier) = Dossier::new(&run, &children, &incidents, &warned)? else { return Ok(None) };
-    dossier.journal = journals::read(journal)?;
-    dossier.messages = messages.into_iter().map(|row| message(&row)).collect::<StoreResult<_>>()?;
+    let seal = &db.seal.for_show();
+    let Some(mut dossier) = Dossier::new(seal, &run, &children, &incidents, &warned)? else { return Ok(None) };
+    dossier.journal = journals::read(journal, seal)?;
+    dossier.messages = messages.into_iter().map(|row| message(&row, seal)).collect::<StoreResult<_>>()?;
     Ok(Some(dossier))
 }
 
 impl Dossier {
     /// With no entries and no messages.
-    pub(super) fn new(run: &[Row], children: &[Row], incidents: &[Row], warned: &[Row]) -> StoreResult<Option<Self>> {
+    pub(super) fn new(
+        seal: &Seal,
+        run: &[Row],
+        children: &[Row],
+        incidents: &[Row],
+        warned: &[Row],
+    ) -> StoreResult<Option<Self>> {
         let Some(run) = run.first() else { return Ok(None) };
-        let own = with_stranded(run)?;
+        let own = with_stranded(run, seal)?;
         let incident = |row: &Row| {
             let status = row.status("status")?.unwrap_or(Status::Pending);
-            let verdict = Verdict { status, output: None, cause: row.json("failure")?.map(Box::new) };
+            let verdict = Verdict { status, output: None, cause: cause(row, seal)? };
             let failure = verdict.failure(&own.id, &own.workflow).map(|failure| *failure);
             let (executor_id, suspect) = (row.try_get("executor_id")?, row.try_get("suspect")?);
             Ok(Incident { at: row.try_get("at")?, executor_id, failure, suspect })
         };
         Ok(Some(Self {
-            input: Payload::from_parts(run.try_get("input_codec")?, run.try_get("input")?),
-            output: run.payload("output_codec", "output")?,
+            input: run.input(seal)?,
+            output: run.payload(seal, "output_codec", "output")?,
             journal: Stored::default(),
-            children: children.iter().map(summary).collect::<StoreResult<_>>()?,
+            children: children.iter().map(|row| summary(row, seal)).collect::<StoreResult<_>>()?,
             incidents: incidents.iter().map(incident).collect::<StoreResult<_>>()?,
             messages: Vec::new(),
-            warnings: warned.iter().map(warnings::read).collect::<StoreResult<_>>()?,
+            warnings: warned.iter().map(|row| warnings::read(row, seal)).collect::<StoreResult<_>>()?,
             summary: own,
         }))
     }
 }
 
-pub(super) fn message(row: &Row) -> StoreResult<(i64, StoredMessage)> {
+pub(super) fn message(row: &Row, seal: &Seal) -> StoreResult<(i64, StoredMessage)> {
     let (topic, sent_at): (&str, SystemTime) = (row.try_get("topic")?, row.try_get("sent_at")?);
     let (topic, key) = topic.split_once('\u{1f}').map_or((topic, None), |(name, key)| (name, Some(key.to_owned())));
-    let (payload, rejected) = (row.payload("codec", "payload")?, row.try_get("rejected")?);
+    let (payload, rejected) = (row.payload(seal, "codec", "payload")?, row.text(seal, "rejected")?);
     Ok((row.try_get("seq")?, StoredMessage { topic: topic.to_owned(), key, sent_at, payload, rejected }))
 }

@@ -188,14 +188,14 @@ pub(crate) async fn recover(
         .column(failed_trials, |trial| trial.alone.as_ref().map(|(_, id)| id.as_str()))
         .bind(strikes)
         .bind(company);
-    Claimed::from_rows(&connection.run_all(&[marking(me), query]).await?[1])
+    Claimed::from_rows(&connection.run_all(&[marking(me), query]).await?[1], &connection.seal())
 }
 
 /// Adds `notice` to the histories of the suspects with so many `strikes`. Returns the ids of those that lacked it.
 pub(crate) async fn warn_suspects(db: &Db, strikes: i32, notice: &Notice) -> StoreResult<Vec<String>> {
     const SUSPECTS: &str =
         concat!("select o.key from ", orphans!(), " where o.strikes = $4 and o.stuck_at = ", reached!());
-    let rows = db.run(warnings::adding_to(SUSPECTS, notice).bind(strikes)).await?;
+    let rows = db.run(warnings::adding_to(&db.seal, SUSPECTS, notice).bind(strikes)).await?;
     values(&rows)
 }
 
@@ -253,5 +253,5 @@ pub(crate) async fn recovered_by(db: &Db, me: Incarnation, keys: Vec<i64>) -> St
         ", false as first from {s}.runs r where r.key = any ($2) and coalesce(r.owner, 0) = $1 and exists (
             select from {s}.incidents where run_key = r.key and next_epoch = r.epoch)"
     );
-    Claimed::from_rows(&db.run(Query::new(SQL).bind(me.0).bind(keys)).await?)
+    Claimed::from_rows(&db.run(Query::new(SQL).bind(me.0).bind(keys)).await?, &db.seal)
 }

@@ -147,7 +147,9 @@ pub(crate) async fn index(db: &Db, run: RunKey, window: Window<'_>) -> StoreResu
     else {
         return Ok(None);
     };
-    let Some((dossier, first)) = Dossier::new(&own, &children, &incidents, &warned)?.zip(operations.first()) else {
+    let Some((dossier, first)) =
+        Dossier::new(&db.seal.for_show(), &own, &children, &incidents, &warned)?.zip(operations.first())
+    else {
         return Ok(None);
     };
     let total = |rows: &[Row]| scalar::<i64>(rows).map(|count| count.unwrap_or(0) as usize);
@@ -203,7 +205,7 @@ pub(crate) async fn entries(
                coalesce(octet_length(detail) > $3, false) as is_detail_cut
         from unnest($2) u (seq), lateral (select * from {s}.entries where run_key = $1 and seq = u.seq offset 0) e";
     let read = |row: Row| {
-        let (entry, size) = (journals::entry(&row)?, row.try_get::<_, Option<i32>>("whole_size")?);
+        let (entry, size) = (journals::entry(&row, &db.seal.for_show())?, row.try_get::<_, Option<i32>>("whole_size")?);
         Ok((entry.seq, (entry, Cut { payload: size.map(|size| size as usize), detail: row.try_get("is_detail_cut")? })))
     };
     db.run(Query::new(SQL).bind(run.0).bind(seqs).bind(most)).await?.into_iter().map(read).collect()
@@ -218,5 +220,5 @@ pub(crate) async fn messages(
 ) -> StoreResult<Vec<(i64, StoredMessage)>> {
     let small = MESSAGES.replace("payload,", "case when octet_length(payload) <= $3 then payload end as payload,");
     let query = Query::new(format!("{small} and seq = any ($2) order by seq")).bind(run.0).bind(seqs).bind(most);
-    db.run(query).await?.into_iter().map(|row| listing::message(&row)).collect()
+    db.run(query).await?.into_iter().map(|row| listing::message(&row, &db.seal.for_show())).collect()
 }

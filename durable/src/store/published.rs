@@ -10,7 +10,7 @@ pub(crate) async fn set(db: &Db, run: Fence, name: &str, value: &Payload) -> Sto
     const SQL: &str = "
         insert into {s}.published (run_key, name, position, codec, payload) values ($1, $2, 0, $3, $4)
         on conflict (run_key, name, position) do update set codec = $3, payload = $4, at = {s}.now()";
-    db.run_all(&[fence(Some(run)), Query::new(SQL).bind(run.key.0).bind(name).payload(value)]).await.map(drop)
+    db.run_all(&[fence(Some(run)), Query::new(SQL).bind(run.key.0).bind(name).payload(&db.seal, value)]).await.map(drop)
 }
 
 /// The fence's lock makes positions follow commit order, so a reader that has one has all before it.
@@ -19,7 +19,7 @@ pub(crate) async fn append(db: &Db, run: Fence, name: &str, item: &Payload, idem
         insert into {s}.published (run_key, name, position, codec, payload, idempotency_key)
         select $1, $2, coalesce(max(position), 0) + 1, $3, $4, $5 from {s}.published where run_key = $1 and name = $2
         on conflict do nothing";
-    let append = Query::new(SQL).bind(run.key.0).bind(name).payload(item).bind(idempotency_key);
+    let append = Query::new(SQL).bind(run.key.0).bind(name).payload(&db.seal, item).bind(idempotency_key);
     db.run_all(&[fence(Some(run)), append]).await.map(drop)
 }
 
@@ -42,8 +42,9 @@ pub(crate) async fn read(db: &Db, id: &str, name: &str, from: i64, most: i64) ->
     let Some(first) = rows.first() else { return Ok(None) };
     let mut read =
         Items { key: RunKey(first.try_get("key")?), finished: first.try_get("finished")?, items: Vec::new() };
+    let seal = db.seal.for_show();
     for row in &rows {
-        read.items.extend(row.try_get::<_, Option<i64>>("position")?.zip(row.payload("codec", "payload")?));
+        read.items.extend(row.try_get::<_, Option<i64>>("position")?.zip(row.payload(&seal, "codec", "payload")?));
     }
     Ok(Some(read))
 }

@@ -3,12 +3,14 @@
 use std::borrow::Cow;
 use std::time::SystemTime;
 
+use bytes::BytesMut;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{GenericClient, Row};
 
-use super::{Schema, StoreResult};
+use super::seal::Record;
+use super::{Schema, Seal, StoreError, StoreResult};
 use crate::codec::Payload;
 use crate::model::Fence;
 
@@ -16,6 +18,22 @@ pub(crate) struct Query<'a> {
     pub(super) sql: Cow<'static, str>,
     values: Vec<Box<dyn ToSql + Send + Sync + 'a>>,
     pub(super) types: Vec<Type>,
+}
+
+/// An argument in Postgres's binary format, unless it is null.
+#[derive(Debug)]
+pub(super) struct Encoded(pub Option<BytesMut>);
+
+impl ToSql for Encoded {
+    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, Box<dyn std::error::Error + Sync + Send>> {
+        Ok(self.0.as_ref().map(|bytes| out.extend_from_slice(bytes)).map_or(IsNull::Yes, |()| IsNull::No))
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
 }
 
 pub(crate) trait Argument: ToSql + Send + Sync {
@@ -39,7 +57,7 @@ arguments! {
     i64 => INT8, INT8_ARRAY;
     &str => TEXT, TEXT_ARRAY;
     String => TEXT, TEXT_ARRAY;
-    &[u8] => BYTEA, BYTEA_ARRAY;
+    Cow<'_, [u8]> => BYTEA, BYTEA_ARRAY;
     SystemTime => TIMESTAMPTZ, TIMESTAMPTZ_ARRAY;
 }
 
@@ -76,8 +94,32 @@ impl<'a> Query<'a> {
     }
 
     /// Adds the codec and the bytes.
-    pub fn payload(self, payload: &'a Payload) -> Self {
-        self.bind(payload.tag()).bind(payload.bytes())
+    pub fn payload(self, seal: &Seal, payload: impl Into<Option<&'a Payload>>) -> Self {
+        let (codec, bytes) = payload.into().map(|payload| seal.payload(payload)).unzip();
+        self.bind(codec).bind(bytes)
+    }
+
+    /// Adds an array of each.
+    pub fn payloads(self, seal: &Seal, payloads: impl Iterator<Item = Option<&'a Payload>>) -> Self {
+        let (codecs, bytes): (Vec<_>, Vec<_>) =
+            payloads.map(|payload| payload.map(|payload| seal.payload(payload)).unzip()).unzip();
+        self.bind(codecs).bind(bytes)
+    }
+
+    /// A copy that borrows nothing.
+    pub(super) fn to_owned(&self) -> StoreResult<Query<'static>> {
+        let values = self.encoded()?.into_iter().map(|value| Box::new(value) as _).collect();
+        Ok(Query { sql: self.sql.clone(), values, types: self.types.clone() })
+    }
+
+    pub(super) fn encoded(&self) -> StoreResult<Vec<Encoded>> {
+        let encode = |(value, ty): (&(dyn ToSql + Sync), &Type)| {
+            let mut bytes = BytesMut::new();
+            let is_null =
+                value.to_sql_checked(ty, &mut bytes).map_err(|why| StoreError::Unreadable(why.to_string()))?;
+            Ok(Encoded(matches!(is_null, IsNull::No).then_some(bytes)))
+        };
+        self.values().zip(&self.types).map(encode).collect()
     }
 
     pub(super) fn values(&self) -> impl ExactSizeIterator<Item = &(dyn ToSql + Sync)> {
@@ -91,7 +133,8 @@ impl<'a> Query<'a> {
     }
 }
 
-/// The engine's own records hold only strings, numbers and JSON, which always serialize.
+/// The engine's own records hold only strings, numbers and JSON, which always serialize. One that may hold the
+/// application's data goes through a [`Seal`] instead.
 pub(super) fn json(record: &impl Serialize) -> String {
     serde_json::to_string(record).expect("an engine record is valid JSON")
 }
@@ -99,7 +142,10 @@ pub(super) fn json(record: &impl Serialize) -> String {
 /// Reads the columns that every subject has.
 pub(super) trait Columns {
     fn json<T: DeserializeOwned>(&self, column: &str) -> StoreResult<Option<T>>;
-    fn payload(&self, codec: &str, bytes: &str) -> StoreResult<Option<Payload>>;
+    fn record<T: Record>(&self, seal: &Seal, column: &str) -> StoreResult<Option<T>>;
+    fn text(&self, seal: &Seal, column: &str) -> StoreResult<Option<String>>;
+    fn payload(&self, seal: &Seal, codec: &str, bytes: &str) -> StoreResult<Option<Payload>>;
+    fn input(&self, seal: &Seal) -> StoreResult<Payload>;
     fn status(&self, column: &str) -> StoreResult<Option<crate::Status>>;
 }
 
@@ -108,14 +154,26 @@ impl Columns for Row {
         Ok(self.try_get::<_, Option<&str>>(column)?.map(serde_json::from_str).transpose()?)
     }
 
-    fn payload(&self, codec: &str, bytes: &str) -> StoreResult<Option<Payload>> {
+    fn record<T: Record>(&self, seal: &Seal, column: &str) -> StoreResult<Option<T>> {
+        self.try_get::<_, Option<&str>>(column)?.map(|stored| seal.open_record(stored)).transpose()
+    }
+
+    fn text(&self, seal: &Seal, column: &str) -> StoreResult<Option<String>> {
+        self.try_get::<_, Option<&str>>(column)?.map(|stored| seal.open_text(stored)).transpose()
+    }
+
+    fn input(&self, seal: &Seal) -> StoreResult<Payload> {
+        seal.open_payload(self.try_get("input_codec")?, self.try_get("input")?)
+    }
+
+    fn payload(&self, seal: &Seal, codec: &str, bytes: &str) -> StoreResult<Option<Payload>> {
         let (codec, bytes): (Option<i16>, Option<Vec<u8>>) = (self.try_get(codec)?, self.try_get(bytes)?);
-        Ok(codec.zip(bytes).map(|(codec, bytes)| Payload::from_parts(codec, bytes)))
+        codec.zip(bytes).map(|(codec, bytes)| seal.open_payload(codec, bytes)).transpose()
     }
 
     fn status(&self, column: &str) -> StoreResult<Option<crate::Status>> {
         let status = self.try_get::<_, Option<&str>>(column)?.map(str::parse).transpose();
-        status.map_err(|error: crate::EngineError| super::StoreError::Unreadable(error.to_string()))
+        status.map_err(|error: crate::EngineError| StoreError::Unreadable(error.to_string()))
     }
 }
 

@@ -7,7 +7,7 @@ use tokio_postgres::Row;
 
 use super::codes::Slot;
 use super::query::{Columns, scalar, values};
-use super::{Db, Query, StoreError, StoreResult};
+use super::{Db, Query, Seal, StoreError, StoreResult};
 use crate::codec::Payload;
 use crate::model::{Basis, Cause, Epoch, Era, Failure, Fence, Incarnation, RunKey, Server, Status, Trigger};
 use crate::replay::Directives;
@@ -92,10 +92,16 @@ impl Verdict {
         Seen { key, status: self.status, failure: self.failure(id, workflow), output: self.output }
     }
 
-    /// A failure that cannot be read must not hide that the run ended.
-    pub(super) fn from_row(row: &Row, status: Status) -> StoreResult<Self> {
-        let cause = row.json("failure").unwrap_or_else(|error| Some(Cause::msg(error.to_string())));
-        Ok(Self { status, output: row.payload("output_codec", "output")?, cause: cause.map(Box::new) })
+    pub(super) fn from_row(row: &Row, seal: &Seal, status: Status) -> StoreResult<Self> {
+        Ok(Self { status, output: row.payload(seal, "output_codec", "output")?, cause: cause(row, seal)? })
+    }
+}
+
+/// A failure that cannot be read must not hide that the run ended.
+pub(super) fn cause(row: &Row, seal: &Seal) -> StoreResult<Option<Box<Cause>>> {
+    match row.record(seal, "failure") {
+        Err(error @ StoreError::Sealed(_)) => Err(error),
+        cause => Ok(cause.unwrap_or_else(|error| Some(Cause::msg(error.to_string()))).map(Box::new)),
     }
 }
 
@@ -117,7 +123,7 @@ pub(super) use claimed_columns;
 pub(crate) type ClaimedRow = Result<Claimed, (Fence, StoreError)>;
 
 impl Claimed {
-    pub(super) fn from_rows(rows: &[Row]) -> StoreResult<Vec<ClaimedRow>> {
+    pub(super) fn from_rows(rows: &[Row], seal: &Seal) -> StoreResult<Vec<ClaimedRow>> {
         let read = |row: &Row| {
             let fence = Fence {
                 key: RunKey(row.try_get("key")?),
@@ -125,14 +131,14 @@ impl Claimed {
                 epoch: Epoch(row.try_get("epoch")?),
                 basis: Basis { server: Some(Server(row.try_get("server")?)), reached: 0 },
             };
-            Ok(Self::from_row(row, fence).map_err(|error| (fence, error)))
+            Ok(Self::from_row(row, seal, fence).map_err(|error| (fence, error)))
         };
         rows.iter().map(read).collect()
     }
 
-    fn from_row(row: &Row, fence: Fence) -> StoreResult<Self> {
+    fn from_row(row: &Row, seal: &Seal, fence: Fence) -> StoreResult<Self> {
         let (recoveries, excused): (i32, Option<i32>) = (row.try_get("recoveries")?, row.try_get("excused")?);
-        let (input, size): (Option<Vec<u8>>, i32) = (row.try_get("input")?, row.try_get("input_size")?);
+        let (input, size) = (row.payload(seal, "input_codec", "input")?, row.try_get::<_, i32>("input_size")?);
         let facts = RunFacts {
             fence,
             id: row.try_get("id")?,
@@ -154,24 +160,28 @@ impl Claimed {
         Ok(Self {
             facts,
             unread_input: input.is_none().then_some(size as usize),
-            input: Payload::from_parts(row.try_get("input_codec")?, input.unwrap_or_default()),
-            directives: row.json("directives")?.unwrap_or_default(),
-            retry: row.json("retry")?,
+            input: input.unwrap_or_else(|| Payload::from_parts(0, Vec::new())),
+            directives: row.record(seal, "directives")?.unwrap_or_default(),
+            retry: row.record(seal, "retry")?.map(Box::new),
             source: row.try_get::<_, Option<i64>>("source_key")?.map(RunKey),
             traceparent: row.try_get("traceparent")?,
             first: row.try_get("first")?,
             recoveries: (recoveries - excused.unwrap_or(0)).max(0).unsigned_abs(),
             undoable: row.try_get("undoable")?,
-            stopping: row.status("stopping")?.map(|status| Verdict::from_row(row, status)).transpose()?.map(Box::new),
+            stopping: row
+                .status("stopping")?
+                .map(|status| Verdict::from_row(row, seal, status))
+                .transpose()?
+                .map(Box::new),
         })
     }
 }
 
 impl Seen {
-    pub(super) fn from_row(row: &Row) -> StoreResult<Self> {
+    pub(super) fn from_row(row: &Row, seal: &Seal) -> StoreResult<Self> {
         let status = row.status("status")?.unwrap_or(Status::Pending);
         let (key, id, workflow) = (RunKey(row.try_get("key")?), row.try_get("id")?, row.try_get("workflow")?);
-        Ok(Verdict::from_row(row, status)?.seen(key, id, workflow))
+        Ok(Verdict::from_row(row, seal, status)?.seen(key, id, workflow))
     }
 }
 
@@ -199,14 +209,14 @@ pub(crate) async fn find(db: &Db, id: &str) -> StoreResult<Option<Found>> {
 }
 
 pub(crate) async fn see(db: &Db, id: &str) -> StoreResult<Option<Seen>> {
-    Ok(see_when(db, id).await?.map(|(seen, _)| seen))
+    Ok(see_when(db, &db.seal.for_show(), id).await?.map(|(seen, _)| seen))
 }
 
 /// The run `id`, and when it ended.
-pub(crate) async fn see_when(db: &Db, id: &str) -> StoreResult<Option<(Seen, Option<SystemTime>)>> {
+pub(crate) async fn see_when(db: &Db, seal: &Seal, id: &str) -> StoreResult<Option<(Seen, Option<SystemTime>)>> {
     const SQL: &str =
         "select key, id, workflow, status, output_codec, output, failure, finished_at from {s}.runs where id = $1";
-    let read = |row: &Row| Ok((Seen::from_row(row)?, row.try_get("finished_at")?));
+    let read = |row: &Row| Ok((Seen::from_row(row, seal)?, row.try_get("finished_at")?));
     db.run(Query::new(SQL).bind(id)).await?.first().map(read).transpose()
 }
 
@@ -220,7 +230,10 @@ pub(crate) async fn settled(db: &Db, runs: &[(RunKey, Arc<str>)]) -> StoreResult
         where r.id is null or r.status not in ('ENQUEUED', 'PENDING', 'SUSPENDED')";
     let read = |row: &Row| {
         let exists = row.try_get::<_, Option<&str>>("id")?.is_some();
-        Ok((row.try_get::<_, i64>("place")? as usize - 1, exists.then(|| Seen::from_row(row)).transpose()?))
+        Ok((
+            row.try_get::<_, i64>("place")? as usize - 1,
+            exists.then(|| Seen::from_row(row, &db.seal.for_show())).transpose()?,
+        ))
     };
     db.run(Query::new(SQL).column(runs, |(key, _)| key.0).column(runs, |(_, id)| &**id))
         .await?
@@ -253,7 +266,7 @@ pub(crate) async fn is_held(db: &Db, fence: Fence) -> StoreResult<bool> {
 
 pub(crate) async fn input(db: &Db, run: RunKey) -> StoreResult<Option<Payload>> {
     let rows = db.run(Query::new("select input_codec, input from {s}.runs where key = $1").bind(run.0)).await?;
-    Ok(rows.first().map(|row| row.payload("input_codec", "input")).transpose()?.flatten())
+    rows.first().map(|row| row.input(&db.seal)).transpose()
 }
 
 pub(crate) async fn now(db: &Db) -> StoreResult<SystemTime> {

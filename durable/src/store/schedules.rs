@@ -6,7 +6,6 @@ use tokio_postgres::Row;
 
 use super::query::{Columns, json, scalar};
 use super::{Db, DedicatedConnection, Query, StoreError, StoreResult};
-use crate::codec::Payload;
 use crate::model::schedule::{Advance, Definition, Due, Timing, run_id};
 use crate::model::time::{from_micros, micros};
 use crate::model::{Incarnation, RunKey, ScheduleInfo, Trigger};
@@ -32,7 +31,13 @@ macro_rules! upsert {
     };
 }
 
-fn upsert<'a>(sql: &'static str, schedule: &'a Definition, first: SystemTime, by: Option<Incarnation>) -> Query<'a> {
+fn upsert<'a>(
+    db: &Db,
+    sql: &'static str,
+    schedule: &'a Definition,
+    first: SystemTime,
+    by: Option<Incarnation>,
+) -> Query<'a> {
     let Timing { cron, timezone, missed, overlap } = &schedule.timing;
     Query::new(sql)
         .bind(schedule.name.as_str())
@@ -45,7 +50,7 @@ fn upsert<'a>(sql: &'static str, schedule: &'a Definition, first: SystemTime, by
         .bind(schedule.tenant.as_deref().unwrap_or(""))
         .bind(schedule.priority)
         .bind(schedule.timeout.map(micros))
-        .payload(&schedule.input)
+        .payload(&db.seal, &schedule.input)
         .bind(first)
         .bind(by.map(|by| vec![by.0]))
 }
@@ -54,7 +59,7 @@ fn upsert<'a>(sql: &'static str, schedule: &'a Definition, first: SystemTime, by
 pub(crate) async fn create(db: &Db, schedule: &Definition, first: SystemTime) -> StoreResult<bool> {
     const FORGET: &str = "delete from {s}.schedules where name = $1 and retired";
     const SQL: &str = concat!(upsert!(), "where not {s}.any_alive(old.declarers) returning 1");
-    let queries = [Query::new(FORGET).bind(schedule.name.as_str()), upsert(SQL, schedule, first, None)];
+    let queries = [Query::new(FORGET).bind(schedule.name.as_str()), upsert(db, SQL, schedule, first, None)];
     Ok(!db.run_all(&queries).await?[1].is_empty())
 }
 
@@ -89,7 +94,7 @@ pub(crate) async fn declare(
             select name from {s}.schedules where orphaned_at < {s}.now() - interval '30 days' for update skip locked)";
     const TAKEN: &str = "select name from {s}.schedules where name = any ($1) and workflow <> name";
 
-    let declare = |&(schedule, first)| upsert(DECLARE, schedule, first, Some(me)).bind(launching);
+    let declare = |&(schedule, first)| upsert(db, DECLARE, schedule, first, Some(me)).bind(launching);
     let mut queries: Vec<_> = schedules.iter().map(declare).collect();
     let taken = Query::new(TAKEN).column(schedules, |(schedule, _)| schedule.name.as_str());
     queries.extend([Query::new(ORPHAN), Query::new(FORGET), taken]);
@@ -123,7 +128,7 @@ pub(crate) async fn list(db: &Db, name: Option<&str>) -> StoreResult<Vec<Schedul
             cron,
             timezone,
             workflow: row.try_get("workflow")?,
-            input: Payload::from_parts(row.try_get("input_codec")?, row.try_get("input")?),
+            input: row.input(&db.seal.for_show())?,
             queue: row.try_get("queue")?,
             tenant: row.try_get("tenant")?,
             priority: row.try_get("priority")?,

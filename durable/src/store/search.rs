@@ -149,5 +149,5 @@ pub(crate) async fn list(
     ))
     .into();
     let rows = db.run_all(&[Query::new(WALK_AN_INDEX), query]).await?.pop().unwrap_or_default();
-    rows.iter().map(|row| Ok((RunKey(row.try_get("key")?), with_stranded(row)?))).collect()
+    rows.iter().map(|row| Ok((RunKey(row.try_get("key")?), with_stranded(row, &db.seal.for_show())?))).collect()
 }

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use tokio_postgres::{GenericClient, Row};
+use serde::Deserialize;
 
 use super::codes::KeyTag;
+use super::driver::Borrowed;
 use super::query::json;
-use super::{Db, Query, Schema, StoreError, StoreResult};
+use super::{Db, Query, Seal, StoreError, StoreResult};
 use crate::codec::Payload;
 use crate::model::time::micros;
 use crate::model::{Fence, Incarnation, RunKey, Trigger};
@@ -86,8 +87,8 @@ impl NewRun {
         }
     }
 
-    fn directives(&self) -> Option<String> {
-        (!self.options.directives.is_empty()).then(|| json(&self.options.directives))
+    fn directives(&self, seal: &Seal) -> Option<String> {
+        (!self.options.directives.is_empty()).then(|| seal.record(&self.options.directives))
     }
 
     /// Whether it needs none of the columns that [`insert`]'s short statement leaves at their defaults.
@@ -148,7 +149,7 @@ const INSERT: &str = "
 
 /// Returns a row for each run created. It leaves out taken ids, and children of locked or lost parents. Unless it is a
 /// `repeat`, an id that has just been made up is not looked for, and fails the statement if it is there.
-pub(super) fn insert<'a>(identity: &'a Identity, runs: &[&'a NewRun], repeat: bool) -> Query<'a> {
+pub(super) fn insert<'a>(identity: &'a Identity, seal: &Seal, runs: &[&'a NewRun], repeat: bool) -> Query<'a> {
     let plain = runs.iter().all(|run| run.is_plain());
     let sql = match plain {
         true if !repeat && runs.iter().all(|run| run.has_new_id) => insert_plain!(""),
@@ -163,8 +164,7 @@ pub(super) fn insert<'a>(identity: &'a Identity, runs: &[&'a NewRun], repeat: bo
         .bind(identity.app_version.as_str())
         .column(runs, |run| run.id.as_str())
         .column(runs, |run| run.workflow.as_str())
-        .column(runs, |run| run.input.tag())
-        .column(runs, |run| run.input.bytes())
+        .payloads(seal, runs.iter().map(|run| Some(&run.input)))
         .column(runs, |run| run.options.queue.as_deref().unwrap_or(""))
         .column(runs, |run| run.owner.map(|owner| owner.0));
     if plain {
@@ -176,7 +176,7 @@ pub(super) fn insert<'a>(identity: &'a Identity, runs: &[&'a NewRun], repeat: bo
         .column(runs, |run| run.options.delay.map(micros))
         .column(runs, |run| run.options.timeout.map(micros))
         .column(runs, |run| (run.trigger != Trigger::Call).then(|| json(&run.trigger)))
-        .column(runs, |run| run.directives())
+        .column(runs, |run| run.directives(seal))
         .column(runs, |run| run.traceparent.as_deref())
         .column(runs, |run| run.source.map(|source| source.0))
         .column(runs, |run| run.depth as i32)
@@ -190,48 +190,50 @@ pub(super) fn insert<'a>(identity: &'a Identity, runs: &[&'a NewRun], repeat: bo
 }
 
 /// The run that a call of `enqueue` created or found.
-#[derive(Debug)]
+#[derive(Debug, Deserialize)]
 pub(crate) struct Enqueued {
     pub key: RunKey,
     pub id: String,
     pub workflow: String,
 }
 
-fn enqueue_query(run: &NewRun) -> Query<'_> {
+fn enqueue_query<'a>(sql: &'static str, seal: &Seal, run: &'a NewRun) -> Query<'a> {
     let options = &run.options;
     let dedupe = options.dedupe.as_ref().map(|dedupe| {
         let tag = if dedupe.debounce { KeyTag::Debounce } else { KeyTag::Dedupe };
         format!("{}{}", tag.character(), dedupe.key)
     });
-    Query::new("select * from {s}.enqueue($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)")
+    Query::new(sql)
         .bind(run.id.as_str())
         .bind(run.workflow.as_str())
-        .payload(&run.input)
+        .payload(seal, &run.input)
         .bind(options.queue.as_deref().unwrap_or(""))
         .bind(options.tenant.as_deref().unwrap_or(""))
         .bind(options.priority)
         .bind(options.delay.map(micros))
         .bind(options.timeout.map(micros))
         .bind(dedupe)
-        .bind(run.directives())
+        .bind(run.directives(seal))
         .bind(run.traceparent.as_deref())
         .bind(run.handling)
 }
 
-fn enqueued(rows: &[Row]) -> StoreResult<Enqueued> {
-    let row = rows.first().ok_or_else(|| StoreError::Unreadable("enqueue returned no run".into()))?;
-    Ok(Enqueued { key: RunKey(row.try_get("key")?), id: row.try_get("id")?, workflow: row.try_get("workflow")? })
+macro_rules! enqueue {
+    () => {
+        "{s}.enqueue($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)"
+    };
 }
 
 /// Enqueues a run that has a deduplication key. Since callers share it, it is nobody's child.
 pub(crate) async fn enqueue(db: &Db, run: &NewRun) -> StoreResult<Enqueued> {
-    let rows = db.run_all(&[super::control::fence(run.parent), enqueue_query(run)]).await?;
-    enqueued(&rows[1])
+    let query = enqueue_query(concat!("select * from ", enqueue!()), &db.seal, run);
+    let rows = db.run_all(&[super::control::fence(run.parent), query]).await?;
+    let row = rows[1].first().ok_or_else(|| StoreError::Unreadable("enqueue returned no run".into()))?;
+    Ok(Enqueued { key: RunKey(row.try_get("key")?), id: row.try_get("id")?, workflow: row.try_get("workflow")? })
 }
 
-/// Enqueues a run in the caller's transaction.
-pub(crate) async fn enqueue_in(client: &impl GenericClient, schema: &Schema, run: &NewRun) -> StoreResult<Enqueued> {
-    let run = enqueued(&enqueue_query(run).run_on(client, schema).await?)?;
-    super::hints::notify("w".into()).run_on(client, schema).await?;
-    Ok(run)
+/// Enqueues a run in the caller's transaction, with the hint that there is work.
+pub(crate) async fn enqueue_in(transaction: Borrowed<'_>, db: &Db, run: &NewRun) -> StoreResult<Enqueued> {
+    const SQL: &str = concat!("select run.*, pg_catalog.pg_notify({channel}, 'w') from ", enqueue!(), " run");
+    transaction.ask(&db.schema, enqueue_query(SQL, &db.seal, run)).await
 }

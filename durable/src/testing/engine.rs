@@ -52,7 +52,7 @@ impl TestEngine {
             return Err(EngineError::configuration("a test engine executes its own runs, so it cannot be client_only"));
         }
         if builder.url.is_none() && builder.pool.is_none() {
-            builder.url = Some(default_url().await?);
+            builder.url = Some(default_url(builder.fallback_url.take()).await?);
         }
         let (harness, url) = (Harness::install(&mut builder.settings), builder.url.clone());
         let schema = format!("durable_test_{}", uuid::Uuid::new_v4().simple());
@@ -87,13 +87,16 @@ impl TestEngine {
     }
 }
 
-async fn default_url() -> Result<String, EngineError> {
+async fn default_url(fallback: Option<String>) -> Result<String, EngineError> {
     // Held until the process ends, so that the server does not stop and start between tests.
     static SERVER: OnceCell<Postgres> = OnceCell::const_new();
     match std::env::var("DATABASE_URL") {
         Ok(url) => Ok(url),
         Err(std::env::VarError::NotUnicode(_)) => Err(EngineError::configuration("DATABASE_URL is not valid UTF-8")),
         Err(std::env::VarError::NotPresent) => {
+            if let Some(url) = fallback {
+                return Ok(url);
+            }
             let folder = std::env::temp_dir().join(format!("durable-test-{}", nix::unistd::geteuid()));
             let server = SERVER.get_or_try_init(|| Postgres::start(folder)).await;
             Ok(server.map_err(EngineError::configuration)?.url().to_owned())

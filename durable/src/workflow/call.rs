@@ -18,6 +18,7 @@ use crate::error::{EngineError, ErrorKind};
 use crate::model::{Failure, RunError};
 use crate::registry::{self, Decoders, Invocation, Receiver, Returns, WorkflowDef};
 use crate::replay::{Calling, OperationKind, Pin as StepPin, StepRef};
+use crate::store::driver::{Borrowed, InTransaction};
 use crate::store::starts::{self, Dedupe, NewRun, Options};
 
 /// A call of a workflow that has not been made yet. Give it options, then await it for the result or
@@ -205,7 +206,7 @@ impl<T, E> Call<T, E> {
     }
 
     /// Enqueues the run in your own transaction, so that it exists if and only if that commits. The transaction must
-    /// be on the engine's database. Await the handle only after the commit.
+    /// be on the engine's database; [`InTransaction`] lists the drivers. Await the handle only after the commit.
     ///
     /// ```no_run
     /// # #[durable::workflow] async fn checkout(cents: u64) -> durable::Result<String> { Ok(cents.to_string()) }
@@ -225,16 +226,16 @@ impl<T, E> Call<T, E> {
     /// # Cancel safety
     ///
     /// If it is dropped, the run may be in the transaction or not. Roll that back, or repeat the call with the same id.
-    pub async fn start_in(self, transaction: &impl tokio_postgres::GenericClient) -> Result<Handle<T, E>, EngineError> {
-        let request = self.request.ok_or_else(already_made)?;
-        if request.child.is_some() {
-            return Err(EngineError::invalid("start_in does I/O, so in a workflow it belongs in a step"));
+    pub fn start_in<'a>(
+        self,
+        #[cfg(feature = "drivers")] transaction: impl InTransaction<'a>,
+        #[cfg(not(feature = "drivers"))] transaction: &'a impl tokio_postgres::GenericClient,
+    ) -> impl Future<Output = Result<Handle<T, E>, EngineError>> + Send {
+        let (Self { request, decoders, .. }, transaction) = (self, transaction.borrowed());
+        async move {
+            let (core, id, link) = request.ok_or_else(already_made)?.start_in(transaction).await?;
+            Ok(Handle::new(core, id, link, decoders))
         }
-        let (core, run) = request.into_run()?;
-        check_new_run(&core.settings, &run)?;
-        let found = starts::enqueue_in(transaction, &core.db.schema, &run).await?;
-        check_same_workflow(&run, &found.workflow)?;
-        Ok(Handle::new(Some(core), found.id, Link::Unknown, self.decoders))
     }
 }
 
@@ -295,6 +296,19 @@ impl Request {
             let (core, run) = self.into_run()?;
             let ticket = core.start(run).await?;
             Ok((Some(core), ticket.id, Link::Key(ticket.key)))
+        })
+    }
+
+    fn start_in(self: Box<Self>, transaction: Borrowed<'_>) -> BoxFuture<'_, Result<Started, EngineError>> {
+        Box::pin(async move {
+            if self.child.is_some() {
+                return Err(EngineError::invalid("start_in does I/O, so in a workflow it belongs in a step"));
+            }
+            let (core, run) = self.into_run()?;
+            check_new_run(&core.settings, &run)?;
+            let found = starts::enqueue_in(transaction, &core.db, &run).await?;
+            check_same_workflow(&run, &found.workflow)?;
+            Ok((Some(core), found.id, Link::Unknown))
         })
     }
 

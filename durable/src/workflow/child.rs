@@ -12,9 +12,9 @@ use crate::model::limits::derived_id;
 use crate::model::time::{after, between};
 use crate::model::{Failure, Trigger, Waiting};
 use crate::replay::{Detail, Halt, Outcome, State};
-use crate::store::persist;
 use crate::store::runs::{self, Seen};
 use crate::store::starts::{NewRun, Options};
+use crate::store::{StoreError, persist};
 
 /// How a run ended, before its types are put back.
 pub(super) struct Ending {
@@ -182,7 +182,7 @@ async fn await_end(operation: &Operation, id: &str, reports: bool, input: Option
                 .with_detail(|note| (note.child, note.reports) = (Some(id.to_owned()), reports)),
         );
     }
-    let waiting = || Waiting::Child { id: id.to_owned() };
+    let (db, waiting) = (&run.core().db, || Waiting::Child { id: id.to_owned() });
     let began = operation.outcome(State::Begun).started_at;
     let seen = loop {
         let reported = if reports { run.child_report(op, id).await } else { None };
@@ -190,7 +190,7 @@ async fn await_end(operation: &Operation, id: &str, reports: bool, input: Option
             break *seen;
         }
         let looked = run.now();
-        match run.look_up(op, Box::pin(persist("look at a child", || runs::see_when(&run.core().db, id)))).await {
+        match run.look_up(op, Box::pin(persist("look at a child", || runs::see_when(db, &db.seal, id)))).await {
             Ok(Some((seen, Some(ended)))) => {
                 run.after_earlier_timers(op, waiting(), ended).await;
                 break seen;
@@ -201,6 +201,9 @@ async fn await_end(operation: &Operation, id: &str, reports: bool, input: Option
                 run.poll_later(op, waiting(), looked, after(run.now(), pause)).await;
             }
             Ok(None) => return op.submit(refusal(operation, EngineError::no_such_run(id))),
+            Err(error @ StoreError::Sealed(_)) => {
+                return run.replay.halt(Halt::Stuck(format!("cannot read the end of {id:?}: {error}"))).await;
+            }
             Err(error) => return op.submit(refusal(operation, error.into())),
         }
     };

@@ -1,14 +1,13 @@
 //! What running code can ask about its surroundings.
 
-use std::any::{TypeId, type_name};
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
-use crate::engine::Core;
 use crate::engine::run::{Attempt, Scope};
+use crate::engine::{Core, Durable};
+use crate::error::EngineError;
 use crate::model::Trigger;
 use crate::store::runs::RunFacts;
 
@@ -89,6 +88,19 @@ impl Context {
         self.step().map(|step| step.cancellation.get_or_init(CancellationToken::new).clone()).unwrap_or_default()
     }
 
+    /// The engine that executes the run, for a step that lists, cancels or sends to others. Outside a run it is the
+    /// process's one engine.
+    ///
+    /// # Errors
+    ///
+    /// [`Configuration`](crate::ErrorKind::Configuration) outside a run, unless exactly one engine is live; and in a
+    /// replay that only checks or plans, which runs no step.
+    pub fn engine(&self) -> Result<Durable, EngineError> {
+        let offline = || EngineError::configuration("a replay that only checks or plans has no engine; ask in a step");
+        let core = self.scope.as_ref().map_or_else(Core::only, |scope| scope.run.engine().cloned().ok_or_else(offline));
+        core.map(|core| Durable { core })
+    }
+
     /// Attaches a note, such as a token count, to this attempt of the step in the run's history. Outside a step it
     /// does nothing.
     pub fn annotate(&self, key: impl Into<String>, value: impl Serialize) {
@@ -102,27 +114,5 @@ impl Context {
 impl std::fmt::Debug for Context {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Context").field("workflow_id", &self.workflow_id()).finish_non_exhaustive()
-    }
-}
-
-/// The value of type `T` that was given to [`Builder::state`](crate::Builder::state): that of the run's engine, or
-/// outside a run that of the process's one engine.
-///
-/// # Panics
-///
-/// If there is none, which ends a calling workflow as `ERROR`.
-#[track_caller]
-pub fn state<T: Send + Sync + 'static>() -> Arc<T> {
-    let settings = match Scope::current() {
-        Some(scope) => Ok(scope.run.settings.clone()),
-        None => Core::only().map(|core| core.settings.clone()),
-    };
-    let name = type_name::<T>();
-    match settings
-        .map(|settings| settings.state.get(&TypeId::of::<T>()).and_then(|value| value.clone().downcast().ok()))
-    {
-        Ok(Some(value)) => value,
-        Ok(None) => panic!("the engine has no state of type {name}; give it one with Durable::builder().state(…)"),
-        Err(error) => panic!("cannot get the state of type {name}: {error}"),
     }
 }

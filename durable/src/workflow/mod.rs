@@ -10,6 +10,7 @@ mod messages;
 mod operation;
 mod publish;
 pub(crate) mod request;
+mod state;
 #[allow(missing_docs, reason = "only public to the macros")]
 pub(crate) mod step;
 mod time;
@@ -17,11 +18,12 @@ mod values;
 
 pub use branch::{Undone, branch, compensate};
 pub use call::{Call, call, erase};
-pub use context::{Context, context, state};
+pub use context::{Context, context};
 pub use flow::{call_tool, continue_as_new, patched};
 pub use handle::Handle;
 pub(crate) use messages::Outgoing;
 pub use messages::{recv, send, wait_for_event};
 pub use publish::{append, publish};
+pub use state::{state, with_state};
 pub use time::{Condition, sleep, sleep_until, wait_until};
 pub use values::{now, random, uuid};

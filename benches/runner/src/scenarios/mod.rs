@@ -30,6 +30,8 @@ pub enum Scenario {
     Delayed,
     /// Step results of 1 KiB and 100 KiB, in both codecs
     Payload,
+    /// Transactional steps on tokio-postgres and on sqlx
+    Transactions,
     /// From SIGKILL or SIGSTOP to the run's next step in another process
     Takeover,
     /// From a message to a suspended run's next step in another process
@@ -69,6 +71,7 @@ impl Scenario {
             Self::Queue => backlog::queue(bench, Link::Direct).await,
             Self::Delayed => speed(bench, Link::Delayed).await,
             Self::Payload => throughput::payloads(bench).await,
+            Self::Transactions => throughput::transactions(bench).await,
             Self::Takeover => takeover::run(bench).await,
             Self::Wake => reaction::wake(bench).await,
             Self::Pickup => reaction::pickup(bench).await,

@@ -7,7 +7,7 @@ use crate::{
     table::{Table, count, number},
 };
 use anyhow::{Result, ensure};
-use bench_workload::protocol::{Codec, Measured, Work};
+use bench_workload::protocol::{Codec, Measured, Settings, Work};
 use std::time::Duration;
 
 pub struct Sample {
@@ -26,7 +26,7 @@ pub async fn sample(
     time: Duration,
 ) -> Result<Sample> {
     let db = bench.server.fresh().await?;
-    let settings = route.settings(subject, &db);
+    let settings = Settings { transactions: matches!(work, Work::Transactions { .. }), ..route.settings(subject, &db) };
     let mut process = Process::launch(subject, &settings).await?;
     process.warm_up(callers).await?;
     let (before, wal_before) = (stored::totals(&db, subject).await?, db.wal().await?);
@@ -59,6 +59,23 @@ pub async fn payloads(bench: &Bench<'_>) -> Result<()> {
         }
     }
     compare(bench, Link::Direct, "Ten steps with payloads", &loads, bench.options.time() * 2 / 3).await
+}
+
+pub async fn transactions(bench: &Bench<'_>) -> Result<()> {
+    let route = bench.untuned(Link::Direct).await?;
+    let mut rates = Table::new("Ten transactional steps: steps per second", "Load");
+    for round in 0..bench.options.rounds() {
+        for callers in [1, 64] {
+            for on_sqlx in [round % 2 == 0, round % 2 == 1] {
+                let work = Work::Transactions { steps: 10, on_sqlx };
+                let sample = sample(bench, &route, Subject::Durable, work, callers, bench.options.time()).await?;
+                let driver = if on_sqlx { "sqlx" } else { "tokio-postgres" };
+                rates.add(format!("{callers} at a time"), driver, sample.steps_per_second);
+            }
+        }
+    }
+    rates.print();
+    Ok(())
 }
 
 async fn compare(

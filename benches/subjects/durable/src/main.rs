@@ -8,7 +8,7 @@ use bench_workload::{
     protocol::{Settings, Work},
 };
 use durable::{Durable, Filter, Queue, Status};
-use workflows::{TOPIC, carry, chain, fan_children, fan_steps, waiter};
+use workflows::{TOPIC, books, carry, chain, fan_children, fan_steps, waiter};
 
 struct Ours(Durable);
 
@@ -18,12 +18,17 @@ fn waiter_id(number: u64) -> String {
 
 impl Subject for Ours {
     async fn launch(settings: Settings) -> Result<Self> {
-        let mut builder = Durable::builder().database_url(settings.url).app_version("1");
+        let mut builder = Durable::builder().database_url(&settings.url).app_version("1");
         if let Some(size) = settings.pool {
             builder = builder.pool_size(size as usize);
         }
         if settings.client_only {
             builder = builder.client_only();
+        }
+        if settings.transactions {
+            let pool = sqlx::PgPool::connect(&settings.url).await?;
+            sqlx::query("create table ledger (value bigint not null)").execute(&pool).await?;
+            builder = builder.sqlx(pool);
         }
         let queue = Queue::new(QUEUE);
         let queue = match settings.queue_limit {
@@ -39,6 +44,7 @@ impl Subject for Ours {
             Work::Payload { bytes, codec } => carry(from, bytes, codec).await?,
             Work::FanSteps { width } => fan_steps(from, width).await?,
             Work::FanChildren { width } => fan_children(from, width).await?,
+            Work::Transactions { steps, on_sqlx } => books(from, steps, on_sqlx).await?,
             Work::Waiter => bail!("a waiter would never finish; start it instead"),
         })
     }

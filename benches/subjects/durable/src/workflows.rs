@@ -5,7 +5,7 @@ use bench_workload::{
     probe::{self, Stopwatch},
     protocol::Codec,
 };
-use durable::{Result, step, workflow};
+use durable::{Result, Transaction, step, tokio_postgres::types::Type, workflow};
 use futures_util::future::{join_all, try_join_all};
 use std::time::Duration;
 
@@ -52,6 +52,30 @@ pub async fn carry(from: u64, bytes: usize, codec: Codec) -> Result<u64> {
         value += payload::intact(&records, bytes);
     }
     Ok(probe::end(from, payload::STEPS, value))
+}
+
+const BOOK: &str = "insert into ledger values ($1)";
+
+#[step(transaction)]
+async fn book(tx: &Transaction<'_>, index: u32, value: u64) -> Result<u64> {
+    tx.execute_typed(BOOK, &[(&(value as i64), Type::INT8)]).await?;
+    Ok(probe::increment(index, value).await)
+}
+
+#[step(transaction)]
+async fn book_on_sqlx(tx: &mut sqlx::PgConnection, index: u32, value: u64) -> Result<u64> {
+    sqlx::query(BOOK).bind(value as i64).execute(tx).await?;
+    Ok(probe::increment(index, value).await)
+}
+
+#[workflow]
+pub async fn books(from: u64, steps: u32, on_sqlx: bool) -> Result<u64> {
+    probe::begin();
+    let mut value = from;
+    for index in 0..steps {
+        value = if on_sqlx { book_on_sqlx(index, value).await? } else { book(index, value).await? };
+    }
+    Ok(probe::end(from, steps, value))
 }
 
 /// How many of a fan-out's results are in their own place.

@@ -6,4 +6,4 @@ mod transactions;
 
 pub(super) use memory::{Allowance, Memory};
 pub(super) use residents::{Reservation, Residents};
-pub(super) use transactions::{DeadPlace, TransactionLimiter};
+pub(super) use transactions::{DeadPlace, Lender, Lenders};

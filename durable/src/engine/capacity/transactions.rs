@@ -1,4 +1,4 @@
-//! Rations the pool among transactional steps.
+//! Rations pools among transactional steps.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicIsize, Ordering};
@@ -7,8 +7,32 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::store::driver::{DriverId, DriverPool};
+
 /// How long no step may have got a permit before the spare one is used.
 const STALL: Duration = Duration::from_secs(2);
+
+/// A pool that transactional steps draw from.
+pub(crate) struct Lender {
+    /// Absent for the engine's own.
+    pub driver: Option<DriverPool>,
+    pub limiter: TransactionLimiter,
+}
+
+/// The engine's own pool, and those of the application's drivers.
+pub(crate) struct Lenders(Vec<Arc<Lender>>);
+
+impl Lenders {
+    pub fn new(pool_size: usize, drivers: Vec<DriverPool>) -> Self {
+        let all = drivers.into_iter().map(|pool| (pool.connections, Some(pool))).chain([(pool_size, None)]);
+        Self(all.map(|(size, driver)| Arc::new(Lender { driver, limiter: TransactionLimiter::new(size) })).collect())
+    }
+
+    pub fn of(&self, driver: Option<DriverId>) -> Option<&Arc<Lender>> {
+        let wanted = driver.map(|driver| driver.id);
+        self.0.iter().find(|lender| lender.driver.as_ref().map(|pool| pool.driver.id) == wanted)
+    }
+}
 
 pub(crate) struct TransactionLimiter {
     regular: Arc<Semaphore>,

@@ -10,13 +10,13 @@ use super::drive::{Driver, Exit, Leave};
 use super::transition::{Transition, paused};
 use super::user_code::{discard, invoke};
 use super::{Run, finish, unwind};
-use crate::codec::{CodecError, Payload};
+use crate::codec::Payload;
 use crate::engine::capacity::Allowance;
 use crate::engine::capacity::Reservation;
 use crate::engine::telemetry::Caller;
 use crate::engine::{Core, telemetry};
 use crate::model::{Notice, Status, WarningKind};
-use crate::registry::{Encoded, Resolved};
+use crate::registry::{Encoded, Resolved, Unstorable};
 use crate::replay::{Halt, Journal};
 use crate::store::endings::Park;
 use crate::store::journals::Stored;
@@ -136,7 +136,7 @@ impl Admitted {
         Box::pin(self.conclude(exit)).await
     }
 
-    async fn conclude(&mut self, exit: Exit<Result<Encoded, CodecError>>) -> Transition {
+    async fn conclude(&mut self, exit: Exit<Result<Encoded, Unstorable>>) -> Transition {
         let run = self.driver.run.clone();
         let transition = Transition::after(&run, exit);
         if matches!(transition, Transition::Leave(Leave::Lost)) {

@@ -103,11 +103,6 @@ pub(in crate::engine) async fn end(
         Err(_) => return,
     };
     let seen = verdict.seen(fence.key, &facts.id, &facts.workflow);
-    if let Some(failure) =
-        seen.failure.as_ref().filter(|failure| !failure.returned && failure.status != Status::Cancelled)
-    {
-        tracing::warn!("{failure}");
-    }
     telemetry::run_ended(&core.settings, facts, seen.status, seen.failure.as_deref());
     let awaited_here = core.watch.tell((fence.key, &facts.id), asked, Some(seen));
     match parent {

@@ -13,8 +13,8 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::Run;
 use crate::engine::Core;
-use crate::engine::capacity::DeadPlace;
-use crate::model::{Notice, WarningKind};
+use crate::engine::capacity::{DeadPlace, Lender};
+use crate::model::{Incarnation, Isolation, Notice, WarningKind};
 use crate::replay::BodyWaker;
 use crate::store::transaction::{self, Begun, StepConnection};
 use crate::store::{StoreResult, persist};
@@ -27,6 +27,7 @@ type SharedPermit = Arc<Mutex<Option<OwnedSemaphorePermit>>>;
 /// One try of one step.
 pub(crate) struct Loan {
     core: Arc<Core>,
+    lender: Arc<Lender>,
     step: &'static str,
     state: Mutex<State>,
 }
@@ -45,19 +46,26 @@ struct State {
 
 impl Loan {
     /// A loan that `run` recalls if need be. A step that is no operation of a run has none.
-    pub fn new(core: &Arc<Core>, step: &'static str, run: Option<&Run>) -> Arc<Self> {
-        let loan = Arc::new(Self { core: core.clone(), step, state: Mutex::default() });
+    pub fn new(core: &Arc<Core>, lender: Arc<Lender>, step: &'static str, run: Option<&Run>) -> Arc<Self> {
+        let loan = Arc::new(Self { core: core.clone(), lender, step, state: Mutex::default() });
         run.inspect(|run| run.extras.lock().loans.push(Arc::downgrade(&loan)));
         loan
     }
 
-    pub fn poll_connection(&self, cx: &mut Context<'_>) -> Poll<StoreResult<StepConnection>> {
+    pub fn poll_connection(
+        &self,
+        cx: &mut Context<'_>,
+        terms: (Incarnation, Isolation),
+    ) -> Poll<StoreResult<StepConnection>> {
         let mut state = self.state.lock();
         let asking = state.asking.get_or_insert_with(|| {
-            let core = self.core.clone();
+            let (core, lender) = (self.core.clone(), self.lender.clone());
             Box::pin(async move {
-                let permit = core.transactions.take().await;
-                (permit, StepConnection::open(&core.db, core.transactions.stand_in()).await)
+                let (permit, stand_in) = (lender.limiter.take().await, lender.limiter.stand_in());
+                match &lender.driver {
+                    None => (permit, StepConnection::open(&core.db, stand_in).await),
+                    Some(pool) => (permit, StepConnection::open_on(&core.db, pool, terms, stand_in).await),
+                }
             })
         });
         let (permit, connection) = std::task::ready!(asking.as_mut().poll(cx));
@@ -94,7 +102,7 @@ impl Loan {
         if !left.is_zero() {
             return Some(left);
         }
-        state.recalled = Some(self.core.transactions.dead_place());
+        state.recalled = Some(self.lender.limiter.dead_place());
         let (core, begun, permit) = (self.core.clone(), state.begun, permit.lock().take());
         drop(state);
         self.core.spawn(async move {

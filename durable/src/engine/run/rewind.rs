@@ -75,7 +75,9 @@ impl Rewind {
                      child, or this run"
                 );
                 let notice = Notice::new(WarningKind::NothingToRetry, &id, message);
-                if under.is_some() && !transaction.run(warnings::adding(run.key, &notice)).await?.is_empty() {
+                if under.is_some()
+                    && !transaction.run(warnings::adding(transaction.seal(), run.key, &notice)).await?.is_empty()
+                {
                     tracing::warn!(id = run.id, "{}", notice.message);
                 }
                 continue;

@@ -4,9 +4,10 @@ use super::Run;
 use super::drive::{Exit, Leave};
 use super::poll::Stop;
 use super::rewind::Rewind;
-use crate::codec::{CodecError, Payload};
+use crate::codec::Payload;
+use crate::error::Error;
 use crate::model::{Cause, Notice, Status, Waiting, WarningKind};
-use crate::registry::Encoded;
+use crate::registry::{Encoded, Unstorable};
 use crate::replay::{Blamed, Halt};
 use crate::store::endings::Park;
 use crate::store::runs::Verdict;
@@ -21,7 +22,7 @@ pub(super) enum Transition {
 }
 
 impl Transition {
-    pub fn after(run: &Run, exit: Exit<Result<Encoded, CodecError>>) -> Transition {
+    pub fn after(run: &Run, exit: Exit<Result<Encoded, Unstorable>>) -> Transition {
         let (cause, output, from_the_body) = match exit {
             Exit::Stopped(Stop::Done(returned)) => match storable(run, returned) {
                 Ok(Encoded { payload, error: None }) => {
@@ -31,7 +32,7 @@ impl Transition {
                 Ok(Encoded { payload, error: Some(error) }) => {
                     (Cause { returned: true, ..Cause::new(error) }, payload, true)
                 }
-                Err(why) => (Cause::msg(why), None, false),
+                Err(why) => (Cause::new(why), None, false),
             },
             Exit::Stopped(Stop::Panicked(error)) => (Cause::new(error), None, true),
             Exit::Stopped(Stop::Halted(Halt::Failed(cause))) => (*cause, None, false),
@@ -116,11 +117,14 @@ fn some_of(calls: &[String]) -> String {
     named.join(", ") + if calls.len() > named.len() { " and more" } else { "" }
 }
 
-fn storable(run: &Run, returned: Result<Encoded, CodecError>) -> Result<Encoded, String> {
-    let encoded = returned.map_err(|error| format!("its result cannot be stored: {error}"))?;
+fn storable(run: &Run, returned: Result<Encoded, Unstorable>) -> Result<Encoded, Error> {
+    let encoded = returned.map_err(|why| why.into_error("its result"))?;
     let check = |payload| run.settings.limits.check_payload(payload, || "its result".into());
-    encoded.payload.iter().try_for_each(check).map_err(|error| error.to_string())?;
-    Ok(encoded)
+    match (encoded.payload.iter().try_for_each(check), &encoded.error) {
+        (Ok(()), _) => Ok(encoded),
+        (Err(why), Some(own)) => Err(own.clone().shortened().because(why.to_string())),
+        (Err(why), None) => Err(Error::untraced(why.to_string())),
+    }
 }
 
 /// Why `halt` keeps the run from going on, as the rest of a sentence about it; and what it then waits for.

@@ -8,7 +8,9 @@ use super::{Recovery, Settings};
 use crate::engine::{Durable, Observer};
 use crate::error::EngineError;
 use crate::model::{Queue, Retention};
-use crate::store::Schema;
+use crate::store::connect::PasswordProvider;
+use crate::store::driver::DriverPool;
+use crate::store::{Schema, Seal};
 
 /// Configures an engine. Get one from [`Durable::builder`].
 #[must_use = "nothing runs until `launch` is awaited"]
@@ -16,6 +18,11 @@ pub struct Builder {
     pub(crate) settings: Settings,
     pub(crate) url: Option<String>,
     pub(crate) pool: Option<deadpool_postgres::Pool>,
+    pub(super) password: Option<PasswordProvider>,
+    /// What a driver's pool connects to.
+    pub(crate) fallback_url: Option<String>,
+    pub(super) drivers: Vec<DriverPool>,
+    pub(super) seal: Seal,
     pub(super) pool_size: usize,
     pub(crate) schema: String,
     pub(super) migrate: bool,
@@ -26,7 +33,19 @@ impl Durable {
     /// A builder with every setting at its default.
     pub fn builder() -> Builder {
         let (settings, schema) = (Settings::default(), Schema::DEFAULT.to_owned());
-        Builder { settings, url: None, pool: None, pool_size: 10, schema, migrate: true, queues: Vec::new() }
+        Builder {
+            settings,
+            url: None,
+            pool: None,
+            password: None,
+            fallback_url: None,
+            drivers: Vec::new(),
+            seal: Seal::default(),
+            pool_size: 10,
+            schema,
+            migrate: true,
+            queues: Vec::new(),
+        }
     }
 }
 
@@ -43,10 +62,39 @@ impl Builder {
         Self { pool: Some(pool), url: None, ..self }
     }
 
+    /// Asks `provide` for the password at each new connection, as IAM tokens and Vault need. It overrides the URL's.
+    ///
+    /// It has the URL's `connect_timeout` to answer, and may be called on a thread of the engine's. If it fails, so does a
+    /// launch; a running engine waits and asks again, as in an outage. Cache the answer if asking is slow.
+    ///
+    /// ```no_run
+    /// # async fn example() -> durable::Result<()> {
+    /// let engine = durable::Durable::builder()
+    ///     .password_provider(|| async { Ok(tokio::fs::read_to_string("/run/secrets/postgres").await?) })
+    ///     .launch()
+    ///     .await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn password_provider<F>(self, provide: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = crate::Result<String>> + Send + 'static,
+    {
+        Self { password: Some(PasswordProvider::new(provide)), ..self }
+    }
+
     /// The most connections for requests and transactional steps. Default: 10. Seven more carry checkpoints,
     /// heartbeats, claims, timers and notifications, and stand in when these are used up.
     pub fn pool_size(self, connections: usize) -> Self {
         Self { pool_size: connections, ..self }
+    }
+
+    /// Encrypts what runs store: inputs, outputs, messages, events, published values, streams and the texts of errors.
+    /// Give every process that shares the schema the same [`Keys`](crate::Keys). What is stored in clear stays readable.
+    ///
+    /// A run that needs a key which its executor lacks is paused, and loses nothing.
+    #[cfg(feature = "encryption")]
+    pub fn encryption(self, keys: crate::Keys) -> Self {
+        Self { seal: Seal::new(keys), ..self }
     }
 
     /// The Postgres schema that holds the engine's tables. Default: `durable`.

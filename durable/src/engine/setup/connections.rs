@@ -3,14 +3,19 @@
 use std::sync::Arc;
 
 use crate::error::EngineError;
-use crate::store::{Db, Schema, Source, quota, writer};
+use crate::store::{Db, Schema, Seal, Source, quota, writer};
 
 /// The connections for the lease, for claims, and for timers, schedules and recovery.
 const EXECUTORS_OWN: usize = 3;
 
 /// Opens the database with a pool that leaves the engine's own connections their room.
-pub(super) async fn open(source: Source, schema: Schema, client_only: bool) -> Result<Arc<Db>, EngineError> {
-    let db = Db::new(source.clone(), true, schema.clone())?;
+pub(super) async fn open(
+    source: Source,
+    schema: Schema,
+    seal: Seal,
+    client_only: bool,
+) -> Result<Arc<Db>, EngineError> {
+    let db = Db::new(source.clone(), true, schema.clone(), seal.clone())?;
     let listens = matches!(source, Source::Url(..));
     let own = writer::WORKERS + usize::from(listens) + if client_only { 0 } else { EXECUTORS_OWN };
     let (pool, reserve) = (db.pool_size(), 1);
@@ -35,5 +40,5 @@ pub(super) async fn open(source: Source, schema: Schema, client_only: bool) -> R
         pool => pool,
     };
     db.hang_up();
-    Ok(Db::new(source, with_reserve, schema)?)
+    Ok(Db::new(source, with_reserve, schema, seal)?)
 }

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, try_join_all};
 
 use super::{Builder, connections};
-use crate::engine::capacity::{Memory, Residents, TransactionLimiter};
+use crate::engine::capacity::{Lenders, Memory, Residents};
 use crate::engine::{Core, Durable, fleet, telemetry, upkeep, watch};
 use crate::error::{EngineError, ErrorKind, panic};
 use crate::model::Queue;
 use crate::registry;
 use crate::store::connect::Target;
 use crate::store::writer::{self, Writer};
-use crate::store::{DedicatedConnection, Schema, Source, claims, migrate, runs};
+use crate::store::{DedicatedConnection, Schema, Source, claims, leases, migrate, runs};
 
 type Server = Option<Box<dyn Send>>;
 
@@ -23,7 +23,8 @@ pub(super) fn launch(builder: Builder) -> BoxFuture<'static, Result<Durable, Eng
 }
 
 async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
-    let Builder { settings, url, pool, pool_size, schema, migrate, queues } = builder;
+    let Builder { settings, url, pool, password, fallback_url, drivers, seal, pool_size, schema, migrate, queues } =
+        builder;
     settings.check()?;
     queues.iter().try_for_each(Queue::check)?;
     if pool_size == 0 {
@@ -34,17 +35,29 @@ async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
     panic::install_hook();
 
     let (source, server) = match pool {
+        Some(_) if password.is_some() => {
+            let why = "a pool makes its own connections, so it has no use for a password_provider; give a database_url";
+            return Err(EngineError::configuration(why));
+        }
         Some(pool) => (Source::Pool(pool), None),
         None => {
-            let (url, server) = find_url(url).await?;
-            let target = Target::parse(&url).map_err(EngineError::configuration)?;
+            let (url, server) = find_url(url, fallback_url).await?;
+            let target = Target::parse(&url).map_err(EngineError::configuration)?.with_provider(password);
             target.check().await.map_err(|error| EngineError::new(ErrorKind::Database, error))?;
             // One connection for a transactional step, and one for what that step asks of the engine.
             (Source::Url(Box::new(target), pool_size.max(2)), server)
         }
     };
-    let db = connections::open(source, schema, settings.client_only).await?;
+    let db = connections::open(source, schema, seal, settings.client_only).await?;
+    let roles = try_join_all(drivers.iter().map(|pool| pool.check_database(&db))).await?;
     migrate::migrate(&db, migrate).await?;
+    try_join_all(drivers.iter().zip(&roles).map(|(pool, role)| pool.check_role(&db, role))).await?;
+    if db.seal.is_on() && leases::any_of_format_1(&db).await? {
+        return Err(EngineError::configuration(
+            "an executor of format 1 is alive, and could not read what is encrypted; upgrade them all before turning \
+             encryption on",
+        ));
+    }
     for queue in &queues {
         claims::declare(&db, queue).await?;
     }
@@ -64,7 +77,7 @@ async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
         memory: Memory::new(settings.memory_budget),
         watch: watch::Watch::default(),
         maintenance: DedicatedConnection::new(&db).into(),
-        transactions: TransactionLimiter::new(db.pool_size()),
+        lenders: Lenders::new(db.pool_size(), drivers),
         draining: Default::default(),
         stopped: Default::default(),
         claimers: Default::default(),
@@ -110,10 +123,13 @@ impl Drop for StopWithRuntime {
     }
 }
 
-async fn find_url(given: Option<String>) -> Result<(String, Server), EngineError> {
+async fn find_url(given: Option<String>, fallback: Option<String>) -> Result<(String, Server), EngineError> {
     let url = match (given, std::env::var("DATABASE_URL")) {
         (Some(url), _) | (None, Ok(url)) => url,
-        (None, Err(std::env::VarError::NotPresent)) => return private_server().await,
+        (None, Err(std::env::VarError::NotPresent)) => match fallback {
+            Some(url) => url,
+            None => return private_server().await,
+        },
         (None, Err(_)) => return Err(EngineError::configuration("DATABASE_URL is not valid UTF-8")),
     };
     if url.trim().is_empty() {

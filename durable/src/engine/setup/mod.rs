@@ -2,6 +2,7 @@
 
 mod builder;
 mod connections;
+mod drivers;
 mod launch;
 mod policy;
 mod settings;

@@ -93,8 +93,17 @@ pub(super) fn run_ending(span: &Span, verdict: &Verdict) {
 }
 
 pub(super) fn run_ended(settings: &Settings, facts: &RunFacts, status: Status, failure: Option<&Failure>) {
+    if let Some(failure) = failure.filter(|_| status != Status::Cancelled) {
+        tracing::warn!(id = failure.id, workflow = failure.workflow, step = failure.step, "{}", one_line(failure));
+    }
     measures::run_ended(settings, facts, status);
     observe(settings, |observer| observer.after_run(&RunEvent::of(facts), status, failure));
+}
+
+/// An error's text may come from anywhere, and must not pass for a line of the log.
+fn one_line(failure: &Failure) -> String {
+    let escaped = |c: char| if c.is_control() { c.escape_default().collect() } else { String::from(c) };
+    failure.to_string().chars().take(4000).map(escaped).collect()
 }
 
 pub(crate) fn step_started(settings: &Settings, step: &StepEvent<'_>) -> Span {

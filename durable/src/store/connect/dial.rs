@@ -94,6 +94,7 @@ impl Driver {
 
 impl Plan {
     async fn open(&self) -> Result<(Client, Driver), ConnectError> {
+        let config = self.with_password().await?;
         let mut endpoints: Vec<_> = self.endpoints.iter().collect();
         if self.shuffle {
             fastrand::shuffle(&mut endpoints);
@@ -107,7 +108,7 @@ impl Plan {
         for &wanted in rounds {
             failures.clear();
             for endpoint in &endpoints {
-                match self.silences.watch(endpoint, self.open_endpoint(endpoint, wanted)).await {
+                match self.silences.watch(endpoint, self.open_endpoint(config.clone(), endpoint, wanted)).await {
                     Ok(opened) => return Ok(opened),
                     Err(cause) => failures.push(format!("at {endpoint}: {cause}")),
                 }
@@ -116,8 +117,22 @@ impl Plan {
         Err(ConnectError::failed(failures.join("; nor ")))
     }
 
-    async fn open_endpoint(&self, endpoint: &Endpoint, wanted: Session) -> Result<(Client, Driver), String> {
+    async fn with_password(&self) -> Result<Config, ConnectError> {
         let mut config = self.config.clone();
+        if let Some(provider) = &self.provider {
+            let failed =
+                |why| ConnectError::failed(format!("without a password, since the password provider failed: {why}"));
+            config.password(self.in_time(provider.ask()).await.flatten().map_err(failed)?);
+        }
+        Ok(config)
+    }
+
+    async fn open_endpoint(
+        &self,
+        mut config: Config,
+        endpoint: &Endpoint,
+        wanted: Session,
+    ) -> Result<(Client, Driver), String> {
         config.host(&endpoint.host).port(endpoint.port);
         if let (None, Some(path)) = (config.get_password(), &self.passfile) {
             // Which folder libpq takes for `localhost` depends on its build.

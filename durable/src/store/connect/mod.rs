@@ -7,6 +7,7 @@ mod error;
 #[cfg(all(test, feature = "local"))]
 mod live_tests;
 mod passfile;
+mod password;
 mod settings;
 mod silence;
 mod syntax;
@@ -19,4 +20,5 @@ mod verify;
 pub(crate) use cancel::cancel;
 pub(crate) use direct::is_direct;
 pub(crate) use error::ConnectError;
+pub(crate) use password::PasswordProvider;
 pub(crate) use target::Target;

@@ -12,7 +12,7 @@ use tokio_postgres::config::ChannelBinding;
 use super::settings::Settings;
 use super::silence::Silences;
 use super::tls::Tls;
-use super::{ConnectError, syntax};
+use super::{ConnectError, PasswordProvider, syntax};
 
 const CONNECT_TIMEOUT_SECONDS: i64 = 10;
 // Together these notice a dead peer in 25 seconds, whether the connection is idle or sending.
@@ -36,6 +36,7 @@ pub(super) struct Plan {
     pub timeout: Option<Duration>,
     pub tls: Tls,
     pub passfile: Option<PathBuf>,
+    pub provider: Option<PasswordProvider>,
     pub silences: Silences,
     pooler: bool,
 }
@@ -86,9 +87,16 @@ impl Target {
             timeout: positive(&settings, "connect_timeout", CONNECT_TIMEOUT_SECONDS)?.map(Duration::from_secs),
             tls: Tls::new(&settings)?,
             passfile: settings.file("passfile", ".pgpass"),
+            provider: None,
             silences: Silences::default(),
             pooler: settings.flag("pgbouncer")?.unwrap_or(false),
         })))
+    }
+
+    /// It must not have been cloned yet.
+    pub(crate) fn with_provider(mut self, provider: Option<PasswordProvider>) -> Self {
+        Arc::get_mut(&mut self.0).expect("it has just been parsed").provider = provider;
+        self
     }
 
     /// Whether the string said `pgbouncer=true`.

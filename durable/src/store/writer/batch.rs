@@ -12,7 +12,7 @@ use crate::replay::Entry;
 use crate::store::endings::{self, Finish, Park};
 use crate::store::query::scalar;
 use crate::store::starts::{self, Identity, NewRun};
-use crate::store::{Query, StoreResult, entries, leases};
+use crate::store::{Query, Seal, StoreResult, entries, leases};
 
 #[derive(Debug)]
 pub(super) enum Job {
@@ -124,15 +124,15 @@ impl<'a> Batch<'a> {
     }
 
     /// With `repeat`, a write that has committed before is answered as done.
-    pub fn queries(&self, identity: &'a Identity, repeat: bool) -> Vec<Query<'a>> {
+    pub fn queries(&self, identity: &'a Identity, seal: &Seal, repeat: bool) -> Vec<Query<'a>> {
         fn jobs<T: Copy>(placed: &[(usize, T)]) -> Option<Vec<T>> {
             (!placed.is_empty()).then(|| placed.iter().map(|(_, job)| *job).collect())
         }
         let queries = [
-            jobs(&self.starts).map(|runs| starts::insert(identity, &runs, repeat)),
-            jobs(&self.appends).map(|runs| entries::append(&runs, repeat)),
-            jobs(&self.finishes).map(|runs| endings::finish(&runs, repeat)),
-            jobs(&self.parks).map(|runs| endings::park(&runs)),
+            jobs(&self.starts).map(|runs| starts::insert(identity, seal, &runs, repeat)),
+            jobs(&self.appends).map(|runs| entries::append(seal, &runs, repeat)),
+            jobs(&self.finishes).map(|runs| endings::finish(seal, &runs, repeat)),
+            jobs(&self.parks).map(|runs| endings::park(seal, &runs)),
         ];
         queries.into_iter().flatten().collect()
     }

@@ -126,7 +126,7 @@ impl Writer {
         let is_foreign = |(job, ..): &mut Request| job.server().zip(server).is_some_and(|(old, new)| old != new);
         requests.extract_if(.., is_foreign).for_each(|request| reply(request, Answer::OtherServer));
         let batch = Batch::new(requests.iter().map(|(job, ..)| &**job));
-        let writes = batch.queries(&self.identity, false);
+        let writes = batch.queries(&self.identity, &self.db.seal, false);
         let is_large = writes.len() > 1 && requests.iter().map(|(_, (_, bytes), _)| bytes).sum::<usize>() > AT_ONCE;
         let before = [server.is_none().then(|| batch.server_check()), is_large.then(|| batch.mark())];
         let mut queries: Vec<_> = before.into_iter().flatten().flatten().collect();
@@ -248,7 +248,8 @@ impl Writer {
     /// Writes `job` through the pool, where it can fail or wait without holding up a worker.
     async fn alone(&self, job: &Job) -> Result<Answer, Refused> {
         let batch = Batch::new(std::iter::once(job));
-        let queries: Vec<_> = batch.server_check().into_iter().chain(batch.queries(&self.identity, true)).collect();
+        let queries: Vec<_> =
+            batch.server_check().into_iter().chain(batch.queries(&self.identity, &self.db.seal, true)).collect();
         let answers = match persist("commit a checkpoint", || self.db.run_all(&queries)).await {
             Err(error) if error.is_another_server() => return Ok(Answer::OtherServer),
             rows => rows.and_then(|rows| batch.answers(&rows[rows.len() - 1..])).map_err(Refused::Rejected)?,

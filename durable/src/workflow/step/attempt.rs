@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Context;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
 
@@ -14,7 +14,7 @@ use crate::engine::run::{Confined, Scope};
 use crate::error::Error;
 use crate::model::Cause;
 use crate::model::time::after;
-use crate::registry::{Encoded, StepDef};
+use crate::registry::{Encoded, StepDef, Unstorable};
 use crate::replay::{Outcome, State};
 
 /// What an attempt came to.
@@ -78,27 +78,11 @@ impl<R, T, E> Step<R, T, E> {
 
     fn judge(&self, returned: &R, started_at: SystemTime) -> Attempted {
         let Some(recorded) = &self.recorded else { return Attempted::Fatal(Error::untraced("not in a workflow")) };
-        let (run, name) = (&recorded.operation.run, self.def.name);
-        let Encoded { payload, error } = match self.returns.encode(returned, self.def.codec) {
-            Ok(encoded) => encoded,
-            Err(error) => {
-                return Attempted::Fatal(Error::untraced(format!("the output of {name:?} cannot be stored: {error}")));
-            }
-        };
-        let mut outcome =
-            run.outcome(if error.is_some() { State::Err } else { State::Ok }, started_at).with_payload(payload);
-        if error.is_some() {
-            outcome = outcome.with_detail(|detail| detail.error = error);
-        }
-        let outcome = recorded.described(self.def, outcome);
-        if let Err(error) = outcome.check_size(&run.settings.limits, name) {
-            return Attempted::Fatal(Error::untraced(error.to_string()));
-        }
-        let worth_retrying = |error| self.retry_if.is_none_or(|retry_if| retry_if(error));
-        match (self.returns.shape.view)(returned) {
-            Err(error) if recorded.has_attempts_left(self.def) && worth_retrying(error) => Attempted::Again(outcome),
-            _ => Attempted::Final(outcome),
-        }
+        let encoded = self.returns.encode(returned, self.def.codec);
+        let is_worth_retrying =
+            |error: &&E| recorded.has_attempts_left(self.def) && self.retry_if.is_none_or(|retry_if| retry_if(error));
+        let again = (self.returns.shape.view)(returned).err().filter(is_worth_retrying);
+        recorded.judge(self.def, encoded, again.map(|error| self.retry_after?(error)), started_at)
     }
 
     /// Treats one of the engine's errors as the step's own, if its type can hold one.
@@ -119,6 +103,33 @@ impl Recorded {
         self.failures + 1 < def.max_attempts
     }
 
+    /// `again` is present if another attempt is to follow, with the wait that the error has asked for.
+    fn judge(
+        &self,
+        def: &StepDef,
+        encoded: Result<Encoded, Unstorable>,
+        again: Option<Option<Duration>>,
+        started_at: SystemTime,
+    ) -> Attempted {
+        let run = &self.operation.run;
+        let outcome = |Encoded { payload, error }| {
+            let outcome = run.outcome(if error.is_some() { State::Err } else { State::Ok }, started_at);
+            let outcome = if error.is_some() { outcome.with_detail(|detail| detail.error = error) } else { outcome };
+            outcome.with_payload(payload)
+        };
+        let storable =
+            encoded.map_err(|why| why.into_error(&format!("the output of {:?}", def.name))).and_then(|encoded| {
+                let outcome = self.described(def, outcome(encoded));
+                let Err(why) = outcome.check_size(&run.settings.limits, def.name) else { return Ok(outcome) };
+                let own = outcome.error().map(|error| error.clone().shortened().because(why.to_string()));
+                Err(own.unwrap_or_else(|| Error::untraced(why.to_string())))
+            });
+        let Some(wait) = again else { return storable.map_or_else(Attempted::Fatal, Attempted::Final) };
+        let failed = storable.unwrap_or_else(|error| outcome(Encoded { payload: None, error: Some(error) }));
+        let until = wait.map(|wait| after(failed.ended_at, wait));
+        Attempted::Again(failed.with_detail(|detail| detail.until = until))
+    }
+
     /// Submits what the attempt came to, or returns what fails the run.
     pub(super) fn settle(&mut self, def: &StepDef, attempted: Attempted) -> Option<BoxFuture<'_, ()>> {
         let op = &self.operation.op;
@@ -129,7 +140,8 @@ impl Recorded {
             }
             Attempted::Again(outcome) => {
                 self.failures += 1;
-                self.next_attempt_at = Some(after(outcome.ended_at, def.backoff.pause(self.failures)));
+                let usual = || after(outcome.ended_at, def.backoff.pause(self.failures));
+                self.next_attempt_at = Some(outcome.detail(|detail| detail.until).unwrap_or_else(usual));
                 let note = Outcome { state: State::FailedAttempt, payload: None, ..outcome };
                 op.submit(note.with_detail(|note| (note.until, note.input) = (self.next_attempt_at, None)));
             }

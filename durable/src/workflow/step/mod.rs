@@ -8,13 +8,13 @@ mod inputs;
 mod timeout;
 mod transaction;
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
 
 use self::inputs::Json;
 pub use self::inputs::{Inputs, Repeatable, again};
-pub use self::transaction::keep_open;
+pub use self::transaction::{KeptOpen, keep_open};
 use super::operation::Operation;
 use crate::engine::run::{Scope, escapes};
 use crate::model::{Cause, Waiting};
@@ -25,6 +25,7 @@ pub struct Step<R, T, E> {
     def: &'static StepDef,
     returns: Returns<R, T, E>,
     retry_if: Option<fn(&E) -> bool>,
+    retry_after: Option<fn(&E) -> Option<Duration>>,
     /// Absent outside a workflow, where the step is a plain function.
     recorded: Option<Recorded>,
     /// Its scope, if another step calls it.
@@ -49,11 +50,12 @@ impl<R, T, E> Step<R, T, E> {
         def: &'static StepDef,
         returns: Returns<R, T, E>,
         retry_if: Option<fn(&E) -> bool>,
+        retry_after: Option<fn(&E) -> Option<Duration>>,
         capture: impl FnOnce(&mut Inputs),
     ) -> Self {
         let mut capture = Some(capture);
         let (recorded, nested) = place(def, &mut |inputs| capture.take().map_or((), |capture| capture(inputs)));
-        Self { def, returns, retry_if, recorded, nested, plain: None, transaction: None }
+        Self { def, returns, retry_if, retry_after, recorded, nested, plain: None, transaction: None }
     }
 
     /// The step's output, or `None` when it is time for an attempt.

@@ -3,26 +3,31 @@
 //! A try that is rolled back over a conflict, a lost connection or a spell without writes has had no effect, so it uses
 //! no attempt.
 
+use std::any::Any;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::sync::oneshot;
-use tokio_postgres::{IsolationLevel, Transaction};
+use tokio_postgres::Transaction;
 
 use super::Step;
 use super::attempt::Attempted;
 use crate::engine::Core;
 use crate::engine::run::{Loan, Scope};
 use crate::error::{EngineError, Error};
-use crate::registry::Isolation;
-use crate::replay::{Op, State, Working};
-use crate::store::transaction::StepConnection;
-use crate::store::{Backoff, StoreError, is_a_spell};
+use crate::model::{Incarnation, Isolation, Server};
+use crate::replay::{Halt, Op, State, Working};
+use crate::store::driver::DriverId;
+use crate::store::transaction::{Begun, StepConnection};
+use crate::store::{Backoff, StoreError, StoreResult, is_a_spell};
 use crate::workflow::operation::Operation;
 
 /// How often an aborted transaction is tried again when the step's own error type hides what Postgres said.
 const BLIND_TRIES: u32 = 10;
+
+/// After so many tries on another server, that is no passing effect of a failover.
+const STRAYS: u32 = 16;
 
 #[derive(Default)]
 pub(super) struct Attempt {
@@ -40,6 +45,13 @@ pub struct Connection(Option<(Arc<Core>, StepConnection)>);
 /// Proof that the transaction was left open on its connection.
 pub struct KeptOpen(());
 
+impl KeptOpen {
+    /// A driver's transaction is only lent to the step.
+    pub fn by_driver() -> Self {
+        Self(())
+    }
+}
+
 /// Ends the borrow of the connection without the rollback that dropping would send.
 pub fn keep_open(transaction: Transaction<'_>) -> KeptOpen {
     std::mem::forget(transaction);
@@ -56,7 +68,8 @@ impl<R, T, E> Step<R, T, E> {
         op.drive_with(waker, work.as_mut()).await
     }
 
-    pub async fn connect(&mut self) -> Connection {
+    /// Takes a connection of the `driver`'s pool, or else of the engine's.
+    pub async fn connect(&mut self, driver: Option<DriverId>) -> Connection {
         self.transaction.get_or_insert_default();
         let operation = self.recorded.as_ref().map(|recorded| &recorded.operation);
         let run = operation.map(|operation| operation.run.clone()).or_else(|| Some(Scope::current()?.run));
@@ -67,9 +80,13 @@ impl<R, T, E> Step<R, T, E> {
                 return Connection(None);
             }
         };
-        let op = operation.map(|operation| &operation.op);
-        let loan = Loan::new(&core, self.def.name, operation.map(|operation| &*operation.run));
-        let opened = Self::io(op, Some(&loan), poll_fn(|cx| loan.poll_connection(cx))).await;
+        let Some(lender) = core.lenders.of(driver).cloned() else {
+            self.lack_a_pool(driver.map_or("", |driver| driver.name)).await;
+            return Connection(None);
+        };
+        let (op, terms) = (operation.map(|operation| &operation.op), self.terms());
+        let loan = Loan::new(&core, lender, self.def.name, operation.map(|operation| &*operation.run));
+        let opened = Self::io(op, Some(&loan), poll_fn(|cx| loan.poll_connection(cx, terms))).await;
         let may_start = match op {
             Some(op) => futures_util::poll!(pin!(op.permit())).is_ready(),
             None => true,
@@ -87,34 +104,73 @@ impl<R, T, E> Step<R, T, E> {
         Connection(None)
     }
 
+    async fn lack_a_pool(&mut self, driver: &str) {
+        let why = format!(
+            "the step {:?} takes a `{driver}`, but its engine has no pool for that; give it one with \
+             Durable::builder().sqlx(…) or .driver(…)",
+            self.def.name
+        );
+        match &self.recorded {
+            None => self.fail_plain(Error::untraced(why)),
+            Some(recorded) => {
+                recorded.operation.run.replay.halt(Halt::Stuck(format!("cannot go on: {why}, then resume it"))).await
+            }
+        }
+    }
+
+    /// Whose transaction it is, and at which level.
+    fn terms(&self) -> (Incarnation, Isolation) {
+        let fence = self.recorded.as_ref().map(|recorded| recorded.operation.run.facts.fence);
+        (fence.unwrap_or_default().owner, self.def.isolation)
+    }
+
     pub async fn begin<'c>(&mut self, connection: &'c mut Connection) -> Option<Transaction<'c>> {
         let (core, connection) = connection.0.as_mut()?;
-        let level = match self.def.isolation {
-            Isolation::ReadCommitted => IsolationLevel::ReadCommitted,
-            Isolation::RepeatableRead => IsolationLevel::RepeatableRead,
-            Isolation::Serializable => IsolationLevel::Serializable,
+        let (loan, terms) = (self.transaction.get_or_insert_default().loan.clone()?, self.terms());
+        let op = self.recorded.as_ref().map(|recorded| &recorded.operation.op);
+        let (transaction, begun) = match Self::io(op, Some(&loan), connection.begin(&core.db, terms)).await {
+            Ok((transaction, begun)) => (Some(transaction), Ok(begun)),
+            Err(error) => (None, Err(error)),
         };
-        let loan = self.transaction.get_or_insert_default().loan.clone()?;
-        let operation = self.recorded.as_ref().map(|recorded| &recorded.operation);
-        let (op, fence) = (operation.map(|operation| &operation.op), operation.map(|operation| operation.run.fence()));
-        let beginning = connection.begin(&core.db, fence.unwrap_or_default().owner, level);
-        match (Self::io(op, Some(&loan), beginning).await, operation) {
+        let may_go_on = self.admit(core, &loan, begun).await;
+        transaction.filter(|_| may_go_on)
+    }
+
+    pub async fn begin_on_driver<'c>(&mut self, connection: &'c mut Connection) -> Option<&'c mut (dyn Any + Send)> {
+        let (core, connection) = connection.0.as_mut()?;
+        let (loan, begun) = (self.transaction.get_or_insert_default().loan.clone()?, connection.begun()?);
+        if self.admit(core, &loan, Ok(begun)).await {
+            return connection.as_any();
+        }
+        connection.distrust();
+        None
+    }
+
+    /// Whether the body may run in the transaction that has just begun.
+    async fn admit(&mut self, core: &Core, loan: &Loan, begun: StoreResult<Begun>) -> bool {
+        match (begun, self.recorded.as_ref().map(|recorded| &recorded.operation)) {
             _ if loan.is_recalled() => {}
-            (Ok((_, begun)), Some(_)) if begun.is_read_only => {
-                self.wait_for_writes(core, "it is read-only".into()).await
-            }
-            (Ok((_, begun)), Some(Operation { run, .. })) if run.fence().basis.server != Some(begun.server) => {
+            (Ok(begun), Some(_)) if begun.is_read_only => self.wait_for_writes(core, "it is read-only".into()).await,
+            (Ok(begun), Some(Operation { run, .. })) if run.fence().basis.server != Some(Server(begun.server)) => {
                 run.doubt_the_server();
+                // A driver's pool may go on leading to another server than the engine's connections do.
+                if self.transaction.get_or_insert_default().backoff.tries() == STRAYS {
+                    tracing::warn!(
+                        step = self.def.name,
+                        "the step's connections keep leading to another server than the engine's"
+                    );
+                }
+                self.pause().await;
             }
-            (Ok((transaction, begun)), _) => {
+            (Ok(begun), _) => {
                 loan.begin(begun);
-                return Some(transaction);
+                return true;
             }
             (Err(error), _) => self.try_again(error).await,
         }
         let state = self.transaction.get_or_insert_default();
         (state.working, state.loan) = (None, None);
-        None
+        false
     }
 
     async fn wait_for_writes(&mut self, core: &Core, why: String) {
@@ -199,11 +255,16 @@ impl<R, T, E> Step<R, T, E> {
     }
 
     /// Rolls back after the body's `error`. If that says nothing about the step itself, pauses and returns true.
-    async fn rolled_back_in_passing(&mut self, core: &Core, connection: StepConnection, error: Option<Error>) -> bool {
+    async fn rolled_back_in_passing(
+        &mut self,
+        core: &Core,
+        mut connection: StepConnection,
+        error: Option<Error>,
+    ) -> bool {
         if let Some(error) =
             error.as_ref().filter(|error| self.recorded.is_some() && error.sqlstate().is_some_and(is_a_spell))
         {
-            // It may lead to a former primary.
+            connection.distrust();
             drop(connection);
             self.wait_for_writes(core, format!("{error:#}")).await;
             return true;
