@@ -1,0 +1,9 @@
+//! Programs that use sqlx, stored errors and encryption together with retries, children, compensation and the test kit.
+
+mod errors;
+mod faults;
+mod secrets;
+mod shop;
+mod traits;
+mod transactions;
+mod warnings;
