@@ -57,6 +57,21 @@ async fn neighbours_that_get_further_between_deaths_are_not_charged_for_them() {
 }
 
 #[tokio::test]
+async fn so_many_guilty_runs_that_every_group_holds_some_are_all_given_up() {
+    let fleet = fleet().await;
+    for n in 0..8 {
+        fleet.client.call("poison", &json!({"after": 200})).id(format!("p{n}")).start().await.unwrap();
+    }
+    let (left, mut deaths) = ("select count(*) from runs where status <> 'MAX_RECOVERY_ATTEMPTS_EXCEEDED'", 0);
+    while fleet.site.count(left).await > 0 {
+        assert!(deaths < 32, "the trials do not narrow");
+        let mut worker = fleet.spawn(&format!("process {deaths}"), Setup::default());
+        until("the process dies", async || worker.exit_status().is_some() || fleet.site.count(left).await == 0).await;
+        deaths += 1;
+    }
+}
+
+#[tokio::test]
 async fn the_history_of_a_bystander_names_the_suspect() {
     let fleet = fleet().await;
     for name in ["first", "second"] {

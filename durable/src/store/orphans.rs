@@ -48,6 +48,8 @@ pub(crate) struct FailedTrial {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Cohort {
     pub runs: usize,
+    /// The most runs that one of them was on trial with when it last died; for one that was not on trial, all.
+    pub company: usize,
     /// The longest that one of them can have lasted since it was last recovered.
     pub lasted: Duration,
     /// The most executors that have come and gone since the owner of one of them was launched.
@@ -76,7 +78,8 @@ pub(crate) async fn survey(
                 min(key) as key, min(id) as id, bool_or(spare_slot) as spare_slot, {s}.now() as now,
                 (select coalesce(max(incarnation) - owner - count(*), 0) from {s}.executors
                  where incarnation > owner) as sat_out,
-                min(case when strikes > 0 then (select max(at) from {s}.incidents where run_key = key) end) as since
+                min(case when strikes > 0 then (
+                    select at from {s}.incidents where run_key = key order by epoch desc limit 1) end) as since
          from (select o.key, o.id, o.owner, o.company, o.app_version = $1 as ours, o.workflow = any ($2) as known,
                       case when o.strikes > 0 and o.stuck_at = ",
         reached!(),
@@ -108,6 +111,7 @@ pub(crate) async fn survey(
         let (since, now): (Option<SystemTime>, _) = (row.try_get("since")?, row.try_get("now")?);
         let cohort = orphans.suspects.entry(strikes).or_default();
         cohort.runs += row.try_get::<_, i64>("runs")? as usize;
+        cohort.company = cohort.company.max(company.map_or(usize::MAX, |company| company as usize));
         cohort.sat_out = cohort.sat_out.max(row.try_get("sat_out")?);
         cohort.lasted = cohort.lasted.max(between(since.unwrap_or(now), now));
     }

@@ -128,7 +128,8 @@ impl Round {
         let consideration = if strikes > 1 { doubled(CONSIDERATION.0, strikes - 2) } else { Duration::ZERO };
         Ok(Self {
             strikes,
-            group: runs.div_ceil(GROUPS),
+            // If every group held a guilty run, the cohort is no smaller than it was.
+            group: runs.min(cohort.company).div_ceil(GROUPS),
             probation: cohort.lasted.mul_f64(1.5).clamp(PROBATION.0, doubled(PROBATION.1, strikes - 1)),
             waits_until: Instant::now() + consideration,
         })
