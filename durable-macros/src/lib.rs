@@ -160,7 +160,8 @@ pub fn workflows(options: TokenStream, item: TokenStream) -> TokenStream {
 /// again.
 ///
 /// It implements `Serialize`, `Deserialize` and `From<durable::Error>`. Variants are stored as serde's derive stores
-/// them, so a stored error needs its variant's and fields' names to stay.
+/// them, so a stored error needs its variant's and fields' names to stay, and a new field must be an `Option`. It takes no
+/// `#[serde]` attributes.
 #[proc_macro_derive(StoredError, attributes(durable))]
 pub fn stored_error(item: TokenStream) -> TokenStream {
     let parsed = syn::parse(item).and_then(parse::stored_error);

@@ -8,7 +8,7 @@ pub use {inventory, serde};
 pub use crate::codec::text::decode_text;
 pub use crate::codec::{ArgumentReader, Arguments, Codec, CodecError, Payload, Storable};
 pub use crate::model::Isolation;
-pub use crate::registry::stored_error::{Derived, OtherSlot, as_text};
+pub use crate::registry::stored_error::{Derived, EmptySlot, OtherSlot, StaticSlot};
 pub use crate::registry::{
     Backoff, CronDef, Instance, Probe, Registered, StepDef, StepName, ToolDef, WorkflowDef, WorkflowResult, instance,
     probes, receiver,

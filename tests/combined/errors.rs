@@ -101,6 +101,11 @@ async fn a_retry_keeps_an_ignored_error_that_reads_like_the_returned_one() {
         ["tip", "bill"].iter().for_each(|who| site.probe.clear(&format!("{fault} {who}")));
         site.probe.take();
         engine.retry(fault).await.unwrap();
+        // A variant that is stored as itself could be either call's error.
+        if fault == "decline" {
+            assert_eq!(settles(&engine, fault).await, Status::Paused);
+            engine.retry(fault).again("pay#2").await.unwrap();
+        }
         repeated.push((settles(&engine, fault).await, site.probe.take().join(" ")));
     }
     assert_eq!(repeated, [(Status::Success, "bill".into()), (Status::Success, "bill".into())]);

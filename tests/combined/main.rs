@@ -1,7 +1,7 @@
 //! Programs that use sqlx, stored errors and encryption together with retries, children, compensation and the test kit.
 
+mod corners;
 mod errors;
-mod faults;
 mod secrets;
 mod shop;
 mod traits;

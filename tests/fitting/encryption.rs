@@ -140,7 +140,7 @@ async fn hears(text: String, awaits: Option<String>) -> durable::Result<Vec<Stri
     let mut heard = vec![act(&text).await?];
     heard.extend(durable::recv::<String>("word", None).await);
     if let Some(id) = awaits {
-        heard.push(durable::context().engine()?.handle::<String>(id).result().await?);
+        heard.push(child(String::new(), false).id(id).await?);
     }
     Ok(heard)
 }

@@ -6,10 +6,11 @@
 use proc_macro2::{Ident, TokenStream};
 use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{Fields, Variant, parse_quote};
+use syn::{Fields, Type, Variant, parse_quote};
 
 use super::{Private, variable};
 use crate::parse::StoredError;
+use crate::tokens::type_text;
 
 /// One variant, with a variable and a type parameter for each of its fields.
 struct Arm<'a> {
@@ -24,7 +25,7 @@ impl<'a> Arm<'a> {
         let numbers = 0..variant.fields.len();
         let slots = variant.fields.iter().map(|field| &field.ty).map(|ty| match is_other {
             true => quote_spanned!(ty.span()=> ::durable::__private::OtherSlot::<#ty>::new()),
-            false => quote!((&&#Private::Probe::<#ty>::new()).slot()),
+            false => slot(ty),
         });
         Self {
             variant,
@@ -54,12 +55,25 @@ impl<'a> Arm<'a> {
     }
 }
 
+/// The compiler picks without regard to lifetimes, and would take a reference for a type that can be read back.
+fn slot(ty: &Type) -> TokenStream {
+    match type_text(ty) {
+        text if text == "&'static str" => quote!(#Private::StaticSlot),
+        text if text.contains('&') => quote!(#Private::EmptySlot::<#ty>::new()),
+        _ => quote!((&&#Private::Probe::<#ty>::new()).slot()),
+    }
+}
+
 pub fn stored_error(error: &StoredError) -> TokenStream {
     let arms = error.variants.iter().enumerate().map(|(index, variant)| Arm::new(index, variant, index == error.other));
     let arms: Vec<Arm> = arms.collect();
     let (name, other) = (&error.name, &arms[error.other]);
-    let (generics, arguments, conditions) = error.generics.split_for_impl();
-    let mut reading = error.generics.clone();
+    let mut bounded = error.generics.clone();
+    if !bounded.params.is_empty() {
+        bounded.make_where_clause().predicates.push(parse_quote!(Self: ::std::error::Error + 'static));
+    }
+    let (generics, arguments, conditions) = bounded.split_for_impl();
+    let mut reading = bounded.clone();
     reading.params.insert(0, parse_quote!('__de));
     let (reading, ..) = reading.split_for_impl();
 
@@ -78,7 +92,7 @@ pub fn stored_error(error: &StoredError) -> TokenStream {
         quote!(__Option::None #(.or_else(|| #codes))*)
     });
     let (other_pattern, other_slot, inner) = (&patterns[error.other], &other.slots[0], &other.values[0]);
-    let as_text = other.with(mirror.clone(), [quote!(#Private::as_text(self))]);
+    let as_text = other.with(mirror.clone(), [quote!(#other_slot.put_instead(self))]);
     let lifted = other.with(this.clone(), [quote!(#other_slot.take(error))]);
 
     quote! {

@@ -106,7 +106,11 @@ impl Error {
 
     /// The same error as one that wraps it words it, with a backtrace if it had none.
     pub(crate) fn reworded(mut self, message: String) -> Self {
-        (self.0.message, self.0.backtrace) = (message, self.0.backtrace.or_else(Trace::capture));
+        self.0.backtrace = self.0.backtrace.or_else(Trace::capture);
+        if !message.contains(self.message()) {
+            return self.context(message);
+        }
+        self.0.message = message;
         self
     }
 

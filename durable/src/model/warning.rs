@@ -42,6 +42,8 @@ pub enum WarningKind {
     BlockedThread,
     /// A transactional step was rolled back because the workflow had stopped polling it.
     TransactionNotPolled,
+    /// A transactional step has called another, whose writes commit apart from its own.
+    NestedTransaction,
     /// Other runs wait for this one's slot, or a schedule for its end.
     HoldsWorkBack,
     /// A sort that a later release has stored.

@@ -32,6 +32,9 @@ probe!(PlainShape<R> for Probe<R>, fn shape() -> Shape<R, R, Never> {
     Shape { view: |value| Ok(value), join: |Ok(value)| value }
 });
 
+probe!(DerivedStorage<E> for &&Probe<E> where [E: Derived], fn storage() -> Storage<E> {
+    Storage { decode: E::decode, ..Typed(PhantomData).checked() }
+});
 probe!(TextStorage<E> for &Probe<E> where [E: CatchAll], fn storage() -> Storage<E> {
     Storage { encode: |_, _| Ok(None), decode: |_, report| Ok(E::from_report(report.clone())) }
 });
@@ -60,7 +63,7 @@ probe!(DescribeJson<E> for &Probe<E> where [E: Serialize], fn describe() -> fn(&
 probe!(DescribeName<E> for Probe<E>, fn describe() -> fn(&E) -> Error { |_| Error::msg(std::any::type_name::<E>()) });
 
 probe!(SerdeField<F> for &Probe<F> where [F: Storable], fn slot() -> SerdeSlot<F> { SerdeSlot(PhantomData) });
-probe!(OpaqueField<F> for Probe<F>, fn slot() -> EmptySlot<F> { EmptySlot(PhantomData) });
+probe!(OpaqueField<F> for Probe<F>, fn slot() -> EmptySlot<F> { EmptySlot::new() });
 
 type Sqlstate<F> = fn(&F) -> Option<String>;
 probe!(CodeOfDerived<F> for &&&Probe<F> where [F: Derived], fn sqlstate() -> Sqlstate<F> { F::sqlstate });
@@ -106,7 +109,7 @@ macro_rules! __returns {
         use $crate::__private::probes::*;
         let shape = (&&$crate::__private::Probe::<$returned>::new()).shape();
         let error = shape.error_probe();
-        shape.complete((&&error).storage().checked(), (&&&&&&&error).describe(), (&&&error).lift())
+        shape.complete((&&&error).storage().checked(), (&&&&&&&error).describe(), (&&&error).lift())
     }};
 }
 

@@ -1,12 +1,16 @@
 //! What `#[derive(StoredError)]` expands to.
 
+use std::collections::BTreeSet;
 use std::marker::PhantomData;
 
-use super::returns::{CatchAll, Never};
+use parking_lot::Mutex;
+
+use super::returns::{CatchAll, Never, decode_typed};
+use crate::codec::{Payload, Storable};
 use crate::error::Error;
 
 /// An enum with the derive.
-pub trait Derived: std::error::Error + Sized + 'static {
+pub trait Derived: std::error::Error + From<Error> + Storable + 'static {
     /// What the marked variant holds, if it is that.
     fn other(&self) -> Option<Error>;
 
@@ -17,11 +21,15 @@ pub trait Derived: std::error::Error + Sized + 'static {
         let report = self.other().map_or_else(|| Error::from_std(self), |inner| inner.reworded(self.to_string()));
         report.or_sqlstate(|| self.sqlstate())
     }
-}
 
-/// What a variant that cannot be stored is stored as.
-pub fn as_text(error: &impl Derived) -> Error {
-    Error::untraced_from(error)
+    /// The marked variant gets to know its call, as a `durable::Error` does.
+    fn decode(payload: Option<&Payload>, report: &Error) -> Result<Self, String> {
+        let error: Self = decode_typed(payload, report)?;
+        let Some((mut inner, origin)) = error.other().zip(report.origin()) else { return Ok(error) };
+        inner.set_origin(origin);
+        inner.forget_backtrace();
+        Ok(inner.into())
+    }
 }
 
 /// A field of a serde type.
@@ -37,10 +45,32 @@ impl<F> SerdeSlot<F> {
     }
 }
 
+/// A `&'static str`. A program has only so many of those, so each one that is read back is kept for good, once.
+pub struct StaticSlot;
+
+impl StaticSlot {
+    pub fn put(self, field: &&'static str) -> Option<&'static str> {
+        Some(field)
+    }
+
+    pub fn take(self, stored: String) -> &'static str {
+        static KEPT: Mutex<BTreeSet<&str>> = Mutex::new(BTreeSet::new());
+        let mut kept = KEPT.lock();
+        let text = kept.get(&*stored).copied().unwrap_or_else(|| stored.leak());
+        kept.insert(text);
+        text
+    }
+}
+
 /// Any other field, whose variant is never stored.
-pub struct EmptySlot<F>(pub(super) PhantomData<fn() -> F>);
+pub struct EmptySlot<F>(PhantomData<fn() -> F>);
 
 impl<F> EmptySlot<F> {
+    #[expect(clippy::new_without_default, reason = "only the derive makes one")]
+    pub fn new() -> Self {
+        Self(PhantomData)
+    }
+
     pub fn put(self, _: &F) -> Option<Never> {
         None
     }
@@ -100,9 +130,18 @@ impl<F: OtherField> OtherSlot<F> {
 
     /// The backtrace is stored beside the error, not in it.
     pub fn put(self, field: &F) -> Option<Error> {
+        Some(Self::stored(field))
+    }
+
+    /// What a variant that cannot be stored is stored as.
+    pub fn put_instead(self, error: &(impl std::error::Error + 'static)) -> Error {
+        Self::stored(&F::of_report(Error::untraced_from(error)))
+    }
+
+    fn stored(field: &F) -> Error {
         let mut report = field.to_report();
         report.forget_backtrace();
-        Some(report)
+        report
     }
 
     pub fn take(self, stored: Error) -> F {

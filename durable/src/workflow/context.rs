@@ -93,12 +93,17 @@ impl Context {
     ///
     /// # Errors
     ///
-    /// [`Configuration`](crate::ErrorKind::Configuration) outside a run, unless exactly one engine is live; and in a
-    /// replay that only checks or plans, which runs no step.
+    /// [`Configuration`](crate::ErrorKind::Configuration) outside a run, unless exactly one engine is live.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) in a workflow's own body, which is also replayed with no engine.
     pub fn engine(&self) -> Result<Durable, EngineError> {
-        let offline = || EngineError::configuration("a replay that only checks or plans has no engine; ask in a step");
-        let core = self.scope.as_ref().map_or_else(Core::only, |scope| scope.run.engine().cloned().ok_or_else(offline));
-        core.map(|core| Durable { core })
+        let core = match &self.scope {
+            None => Core::only()?,
+            Some(Scope { run, attempt: Some(_), .. }) => run.core().clone(),
+            Some(_) => {
+                return Err(EngineError::invalid("a workflow's body has no engine to reach; ask for it in a step"));
+            }
+        };
+        Ok(Durable { core })
     }
 
     /// Attaches a note, such as a token count, to this attempt of the step in the run's history. Outside a step it

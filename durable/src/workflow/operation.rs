@@ -71,7 +71,11 @@ impl Operation {
 
     /// The scope of a body, in which everything is a plain function.
     pub fn body_scope(&self, number: u32) -> Scope {
-        let attempt = Some(Arc::new(Attempt::new(self.op.identity(), number)));
+        self.attempt_scope(number, false)
+    }
+
+    pub fn attempt_scope(&self, number: u32, has_a_transaction: bool) -> Scope {
+        let attempt = Some(Arc::new(Attempt::new(self.op.identity(), number, has_a_transaction)));
         Scope { run: self.run.clone(), branch: self.branch, attempt, nested: None }
     }
 

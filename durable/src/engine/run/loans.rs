@@ -22,6 +22,7 @@ use crate::store::{StoreResult, persist};
 /// How long a step that could go on may stand still in its transaction.
 const IDLE: Duration = Duration::from_millis(250);
 
+type Asking = BoxFuture<'static, (Option<OwnedSemaphorePermit>, StoreResult<StepConnection>)>;
 type SharedPermit = Arc<Mutex<Option<OwnedSemaphorePermit>>>;
 
 /// One try of one step.
@@ -35,7 +36,7 @@ pub(crate) struct Loan {
 #[derive(Default)]
 struct State {
     /// Its place in line. It is kept here so that it can be given up without the step's help.
-    asking: Option<BoxFuture<'static, (OwnedSemaphorePermit, StoreResult<StepConnection>)>>,
+    asking: Option<Asking>,
     /// Shared with the connection, which may outlast the loan in order to commit.
     permit: Weak<Mutex<Option<OwnedSemaphorePermit>>>,
     begun: Option<Begun>,
@@ -52,16 +53,20 @@ impl Loan {
         loan
     }
 
+    /// One that `is_nested` in another's transaction waits neither for a share of the pool nor for its room. Those that
+    /// have them may all be waiting for such a one.
     pub fn poll_connection(
         &self,
         cx: &mut Context<'_>,
         terms: (Incarnation, Isolation),
+        is_nested: bool,
     ) -> Poll<StoreResult<StepConnection>> {
         let mut state = self.state.lock();
         let asking = state.asking.get_or_insert_with(|| {
             let (core, lender) = (self.core.clone(), self.lender.clone());
             Box::pin(async move {
-                let (permit, stand_in) = (lender.limiter.take().await, lender.limiter.stand_in());
+                let permit = if is_nested { None } else { Some(lender.limiter.take().await) };
+                let stand_in = async { if is_nested { None } else { Some(lender.limiter.stand_in().await) } };
                 match &lender.driver {
                     None => (permit, StepConnection::open(&core.db, stand_in).await),
                     Some(pool) => (permit, StepConnection::open_on(&core.db, pool, terms, stand_in).await),
@@ -69,7 +74,7 @@ impl Loan {
             })
         });
         let (permit, connection) = std::task::ready!(asking.as_mut().poll(cx));
-        let permit = SharedPermit::new(Mutex::new(Some(permit)));
+        let permit = SharedPermit::new(Mutex::new(permit));
         (state.asking, state.permit) = (None, Arc::downgrade(&permit));
         Poll::Ready(connection.map(|connection| connection.keeping(permit)))
     }

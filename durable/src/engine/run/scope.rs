@@ -36,6 +36,7 @@ pub(crate) struct Caller {
 pub(crate) struct Attempt {
     pub caller: Caller,
     pub number: u32,
+    pub has_a_transaction: bool,
     pub metadata: Mutex<serde_json::Map<String, serde_json::Value>>,
     pub cancellation: OnceLock<CancellationToken>,
 }
@@ -45,8 +46,8 @@ thread_local! {
 }
 
 impl Attempt {
-    pub fn new(token: i64, number: u32) -> Self {
-        Self { caller: Caller { token, ..Caller::default() }, number, ..Self::default() }
+    pub fn new(token: i64, number: u32, has_a_transaction: bool) -> Self {
+        Self { caller: Caller { token, ..Caller::default() }, number, has_a_transaction, ..Self::default() }
     }
 }
 

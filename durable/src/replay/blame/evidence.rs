@@ -86,6 +86,10 @@ impl Blame {
                 finding.suspects.extend(alike[0]..self.errors.len());
             } else if times >= alike.len() {
                 finding.culprits.extend(alike);
+            } else if times > 0 && text.is_verbatim && alike.iter().all(|&n| self.sites[self.errors[n].site].calls == 1)
+            {
+                // It is the error of one of them, which a workflow may keep while it calls the others.
+                finding.suspects.extend(alike);
             } else if times > 0 {
                 self.choose(alike, &text, &mut finding);
             }

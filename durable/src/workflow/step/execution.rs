@@ -39,7 +39,7 @@ impl Execution {
     pub fn begin(recorded: &Recorded, def: &'static StepDef, loan: Option<&Loan>) -> Self {
         let (run, op, name, number) =
             (&recorded.operation.run, &recorded.operation.op, def.name, recorded.failures + 1);
-        let scope = recorded.operation.body_scope(number);
+        let scope = recorded.operation.attempt_scope(number, loan.is_some());
         let event = StepEvent { run: RunEvent::of(&run.facts), name, attempt: number };
         let span = scope.enter(|| telemetry::step_started(&run.settings, &event));
         let timeout = def.timeout.or(run.settings.step_timeout).map(|limit| Box::new(Timeout::new(limit)));

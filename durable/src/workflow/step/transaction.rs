@@ -16,7 +16,7 @@ use super::attempt::Attempted;
 use crate::engine::Core;
 use crate::engine::run::{Loan, Scope};
 use crate::error::{EngineError, Error};
-use crate::model::{Incarnation, Isolation, Server};
+use crate::model::{Incarnation, Isolation, Notice, Server, WarningKind};
 use crate::replay::{Halt, Op, State, Working};
 use crate::store::driver::DriverId;
 use crate::store::transaction::{Begun, StepConnection};
@@ -38,6 +38,7 @@ pub(super) struct Attempt {
     working: Option<Working>,
     backoff: Backoff,
     blind_tries: u32,
+    read_only_tries: u32,
 }
 
 pub struct Connection(Option<(Arc<Core>, StepConnection)>);
@@ -85,8 +86,9 @@ impl<R, T, E> Step<R, T, E> {
             return Connection(None);
         };
         let (op, terms) = (operation.map(|operation| &operation.op), self.terms());
+        let is_nested = self.is_in_a_transaction();
         let loan = Loan::new(&core, lender, self.def.name, operation.map(|operation| &*operation.run));
-        let opened = Self::io(op, Some(&loan), poll_fn(|cx| loan.poll_connection(cx, terms))).await;
+        let opened = Self::io(op, Some(&loan), poll_fn(|cx| loan.poll_connection(cx, terms, is_nested))).await;
         let may_start = match op {
             Some(op) => futures_util::poll!(pin!(op.permit())).is_ready(),
             None => true,
@@ -102,6 +104,19 @@ impl<R, T, E> Step<R, T, E> {
             Err(error) => self.try_again(error).await,
         }
         Connection(None)
+    }
+
+    /// Whether a transactional step has called it, which earns a warning.
+    fn is_in_a_transaction(&self) -> bool {
+        let is_transactional = |scope: &&Scope| scope.attempt.as_ref().is_some_and(|outer| outer.has_a_transaction);
+        let Some(Scope { run, .. }) = self.nested.as_deref().filter(is_transactional) else { return false };
+        let message = format!(
+            "the transactional step {:?} was called by another, and commits by itself, once for each try of that one; to \
+             share the transaction, make it a plain function that takes it",
+            self.def.name
+        );
+        run.warn(Notice::new(WarningKind::NestedTransaction, self.def.name, message));
+        true
     }
 
     async fn lack_a_pool(&mut self, driver: &str) {
@@ -219,18 +234,25 @@ impl<R, T, E> Step<R, T, E> {
         operation.op.submit_alone(outcome);
         self.transaction.get_or_insert_default().working = None;
         operation.op.written().await;
-        match refusal.try_recv() {
-            Err(_) => recorded.submitted = true,
-            Ok(error) if error.is_conflict() || error.is_disconnect() || error.is_a_spell() => {
-                self.try_again(error).await
-            }
+        let Ok(error) = refusal.try_recv() else { return recorded.submitted = true };
+        let is_passing = match error.code() {
+            code if self.has_made_itself_read_only(code) => false,
             // The body went on after a failed statement, which may have been a conflict.
-            Ok(error) if error.code() == Some("25P02") && self.may_try_blind(core) => self.try_again(error).await,
-            Ok(error) => {
-                let error = Error::untraced(error.to_string()).context("the step's transaction could not commit");
-                self.settle(self.judge_error(error, started_at)).await;
-            }
+            Some("25P02") => self.may_try_blind(core),
+            _ => error.is_conflict() || error.is_disconnect() || error.is_a_spell(),
+        };
+        if is_passing {
+            return self.try_again(error).await;
         }
+        let error = Error::untraced(error.to_string()).context("the step's transaction could not commit");
+        self.settle(self.judge_error(error, started_at)).await;
+    }
+
+    /// A server that has turned read-only shows that when the next transaction begins, and the body does not run.
+    fn has_made_itself_read_only(&mut self, sqlstate: Option<&str>) -> bool {
+        let (state, is_refused) = (self.transaction.get_or_insert_default(), sqlstate == Some("25006"));
+        state.read_only_tries = if is_refused { state.read_only_tries + 1 } else { 0 };
+        state.read_only_tries > 3
     }
 
     async fn commit_plain(&mut self, core: &Core, connection: StepConnection) {
@@ -261,9 +283,9 @@ impl<R, T, E> Step<R, T, E> {
         mut connection: StepConnection,
         error: Option<Error>,
     ) -> bool {
-        if let Some(error) =
-            error.as_ref().filter(|error| self.recorded.is_some() && error.sqlstate().is_some_and(is_a_spell))
-        {
+        let sqlstate = error.as_ref().and_then(Error::sqlstate);
+        let must_wait = !self.has_made_itself_read_only(sqlstate) && sqlstate.is_some_and(is_a_spell);
+        if let Some(error) = error.as_ref().filter(|_| self.recorded.is_some() && must_wait) {
             connection.distrust();
             drop(connection);
             self.wait_for_writes(core, format!("{error:#}")).await;

@@ -1,18 +1,13 @@
-//! Programs that do not yet get what their authors would expect.
+//! Errors of odd shapes, and steps that do odd things with their transactions.
 
 use std::io;
-use std::time::Duration;
 
-use durable::testing::Replayer;
-use durable::{Status, Transaction, step, workflow};
-use futures_util::future::join_all;
+use durable::{Status, Transaction, WarningKind, step, workflow};
+use futures_util::future::try_join_all;
 use sqlx::PgConnection;
 use support::{Site, probe, soon, until};
 
 use crate::shop::{ShopError, pool, settles, shop};
-
-/// Far longer than any of these runs needs.
-const AMPLE: Duration = Duration::from_secs(10);
 
 #[step]
 async fn charge() -> Result<(), ShopError> {
@@ -43,24 +38,41 @@ async fn charges_or_apologizes() -> Result<(), ShopError> {
 }
 
 #[tokio::test]
-async fn a_returned_stored_error_knows_its_call_though_a_later_one_failed_alike() {
+async fn of_two_calls_that_failed_alike_the_marked_variant_knows_its_own_and_for_another_the_retry_asks() {
     let site = Site::new().await;
     let engine = site.engine().await;
-    let mut seen = Vec::new();
     for fault in ["cut", "decline"] {
         site.probe.set(fault);
-        let error = soon(charges_or_apologizes().id(fault).on(&engine)).await.unwrap_err();
+        soon(charges_or_apologizes().id(fault).on(&engine)).await.unwrap_err();
         site.probe.clear(fault);
         site.probe.take();
         engine.retry(fault).await.unwrap();
-        assert_eq!(settles(&engine, fault).await, Status::Success);
-        seen.push(format!(
-            "failed at {}, then {:?}",
-            error.failure().unwrap().step.as_ref().unwrap(),
-            site.probe.take()
-        ));
+        if fault == "decline" {
+            assert_eq!(settles(&engine, fault).await, Status::Paused);
+            engine.retry(fault).again("charge").await.unwrap();
+        }
+        assert_eq!((settles(&engine, fault).await, site.probe.take()), (Status::Success, vec!["charge".into()]));
     }
-    assert_eq!(seen, [r#"failed at charge, then ["charge"]"#; 2]);
+}
+
+#[derive(Debug, thiserror::Error, durable::StoredError)]
+enum Lookup<E> {
+    #[error("no {0}")]
+    Missing(&'static str),
+    #[error("none of {0:?}")]
+    NoneOf(&'static [u8]),
+    #[error("the source failed")]
+    Source(#[source] E),
+    #[error("{0}")]
+    #[durable(other)]
+    Other(durable::Error),
+}
+
+#[test]
+fn a_static_string_comes_back_and_other_references_and_unbounded_parameters_become_text() {
+    let errors = [Lookup::Missing("user"), Lookup::NoneOf(&[1]), Lookup::Source(io::Error::other("gone"))];
+    let copies: Vec<Lookup<io::Error>> = serde_json::from_value(serde_json::to_value(errors).unwrap()).unwrap();
+    assert_eq!(format!("{copies:?}"), r#"[Missing("user"), Other(none of [1]), Other(the source failed: gone)]"#);
 }
 
 #[derive(Debug, thiserror::Error, durable::StoredError)]
@@ -154,7 +166,6 @@ async fn books(on_sqlx: bool) -> durable::Result<()> {
     if on_sqlx { book().await } else { book_natively().await }
 }
 
-/// The runs may succeed or be refused, but they must end.
 async fn nest_under_load(on_sqlx: bool) {
     let site = Site::new().await;
     let engine = site.builder().sqlx(pool(&site, 10).await).launch().await.unwrap();
@@ -165,8 +176,8 @@ async fn nest_under_load(on_sqlx: bool) {
     }
     until("three quarters of the pool are taken", async || site.probe.count("book") >= 7).await;
     site.probe.release("book");
-    let ended = tokio::time::timeout(AMPLE, join_all(runs.iter().map(|run| run.result()))).await;
-    assert!(ended.is_ok(), "the runs wait for each other's connections");
+    soon(try_join_all(runs.iter().map(|run| run.result()))).await.unwrap();
+    assert_eq!(engine.history(runs[0].id()).await.unwrap().warnings[0].kind, WarningKind::NestedTransaction);
 }
 
 #[tokio::test]
@@ -195,8 +206,8 @@ async fn reports_read_only() -> durable::Result<()> {
 async fn a_step_that_makes_its_own_transaction_read_only_comes_to_an_end() {
     let site = Site::new().await;
     let engine = shop(&site).await.launch().await.unwrap();
-    let ended = tokio::time::timeout(AMPLE, reports_read_only().on(&engine)).await;
-    assert!(ended.is_ok(), "the body has run {} times", site.probe.count("report"));
+    let error = soon(reports_read_only().on(&engine)).await.unwrap_err();
+    assert!(error.to_string().contains("read-only transaction"), "{error}");
 }
 
 #[workflow]
@@ -207,9 +218,7 @@ async fn tells_itself() -> durable::Result<Option<u8>> {
 }
 
 #[tokio::test]
-async fn a_body_that_reaches_its_engine_is_refused_or_fits_its_own_history() {
-    let engine = Site::new().await.engine().await;
-    if soon(tells_itself().id("r").on(&engine)).await.is_ok() {
-        Replayer::new().check(&engine.history("r").await.unwrap()).await.unwrap();
-    }
+async fn a_body_that_reaches_for_its_engine_is_refused() {
+    let error = soon(tells_itself().on(&Site::new().await.engine().await)).await.unwrap_err();
+    assert!(error.to_string().contains("ask for it in a step"), "{error}");
 }
