@@ -69,7 +69,7 @@ async fn carelessly(tx: &mut PgConnection, how: &str) -> Result<(), ShopError> {
     match how {
         "swallows" => drop(insert(tx, 1).await),
         "maps" => insert(tx, 1).await.map_err(|_| ShopError::Declined)?,
-        "defers" => drop(sqlx::query("insert into orders values (2, 7), (3, 7)").execute(tx).await?),
+        "defers" => sqlx::query("insert into orders values (2, 7), (3, 7)").execute(tx).await.map(drop)?,
         "savepoint" => insert(&mut *tx.begin().await?, 1).await?,
         "no row" => drop(sqlx::query("select from orders where false").fetch_one(tx).await?),
         _ => drop(sqlx::query("select generate_series(1, 20000)").fetch(tx).next().await),

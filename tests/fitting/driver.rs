@@ -45,8 +45,8 @@ const ADD: &str = "update accounts set cents = cents + 1 where id = 1";
 async fn follow(tx: &mut PgConnection, script: &[String]) -> Result<(), BankError> {
     for line in script {
         match line.contains(' ') {
-            true => drop(sqlx::query(AssertSqlSafe(&**line)).execute(&mut *tx).await?),
-            false => drop(probe().pass(line).await),
+            true => sqlx::query(AssertSqlSafe(&**line)).execute(&mut *tx).await.map(drop)?,
+            false => _ = probe().pass(line).await,
         }
     }
     Ok(())

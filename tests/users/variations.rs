@@ -389,6 +389,5 @@ async fn slow_saga() -> durable::Result<()> {
 async fn a_concurrent_saga_whose_undos_wait_survives_a_crash_at_each_checkpoint() {
     let builder = Durable::builder().database_url(support::database_url().await).state(Probe::default());
     let engine = TestEngine::with(builder).await;
-    let checked = tokio::time::timeout(Duration::from_secs(40), engine.check_crashes(|| slow_saga())).await;
-    assert!(checked.unwrap().unwrap().crashes > 6);
+    assert!(support::soon(engine.check_crashes(|| slow_saga())).await.unwrap().crashes > 6);
 }
