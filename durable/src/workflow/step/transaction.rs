@@ -248,7 +248,8 @@ impl<R, T, E> Step<R, T, E> {
         self.settle(self.judge_error(error, started_at)).await;
     }
 
-    /// A server that has turned read-only shows that when the next transaction begins, and the body does not run.
+    /// Whether only its checkpoints are refused, again and again. A server that has turned read-only shows that when the
+    /// next transaction begins, or refuses the body's writes first.
     fn has_made_itself_read_only(&mut self, sqlstate: Option<&str>) -> bool {
         let (state, is_refused) = (self.transaction.get_or_insert_default(), sqlstate == Some("25006"));
         state.read_only_tries = if is_refused { state.read_only_tries + 1 } else { 0 };
@@ -283,8 +284,7 @@ impl<R, T, E> Step<R, T, E> {
         mut connection: StepConnection,
         error: Option<Error>,
     ) -> bool {
-        let sqlstate = error.as_ref().and_then(Error::sqlstate);
-        let must_wait = !self.has_made_itself_read_only(sqlstate) && sqlstate.is_some_and(is_a_spell);
+        let must_wait = error.as_ref().and_then(Error::sqlstate).is_some_and(is_a_spell);
         if let Some(error) = error.as_ref().filter(|_| self.recorded.is_some() && must_wait) {
             connection.distrust();
             drop(connection);
