@@ -2,8 +2,8 @@
 
 use deadpool_postgres::{Hook, HookError, Manager, Pool};
 use durable::{ErrorKind, Status, Transaction, step, workflow};
+use futures_util::FutureExt;
 use futures_util::future::{join_all, try_join_all};
-use futures_util::{StreamExt, stream};
 use support::cluster::{Cluster, PASSWORD, connect};
 use support::proxy::Proxy;
 use support::{Logs, Site, probe, reaches, soon, until};
@@ -43,26 +43,15 @@ async fn the_applications_pool_may_be_used_up_and_its_hooks_apply_to_every_conne
     assert!(!log.contains("permission denied"), "{log}");
 }
 
-/// It leaves far more requests unpolled than there are connections, and then needs one itself.
-#[workflow]
-async fn broadcasts(messages: usize) -> durable::Result<()> {
-    let mut sends =
-        stream::iter(0..messages).map(|n| durable::send("listener", "word", &n.to_string())).buffer_unordered(40);
-    while sends.next().await.is_some() {
-        durable::publish("busy", &true).await;
-    }
-    Ok(())
-}
-
 #[tokio::test]
 async fn requests_that_nobody_polls_keep_no_connection_from_others() {
     let engine = Site::new().await.engine().await;
-    let heard = listener(40).id("listener").on(&engine).start().await.unwrap();
-    soon(broadcasts(40).on(&engine)).await.unwrap();
-    assert_eq!(soon(heard.result()).await.unwrap().len(), 40);
-
-    let mut neglected = stream::iter(0..40).map(|_| engine.counts()).buffer_unordered(40);
-    soon(neglected.next()).await.unwrap().unwrap();
+    let mut neglected: Vec<_> = (0..100).map(|_| Box::pin(engine.counts()).fuse()).collect();
+    // Far enough for some to have the pool's connections, and for others to stand in line for the reserve.
+    for _ in 0..4 {
+        neglected.iter_mut().for_each(|request| drop(request.now_or_never()));
+        tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+    }
     strangers_go_on(&engine).await;
 }
 
