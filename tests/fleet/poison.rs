@@ -72,6 +72,20 @@ async fn so_many_guilty_runs_that_every_group_holds_some_are_all_given_up() {
 }
 
 #[tokio::test]
+async fn a_suspect_is_not_cleared_by_time_in_which_it_could_start_no_step() {
+    let fleet = fleet().await;
+    fleet.client.call("slow_poison", &json!({"millis": 0})).id("poison").start().await.unwrap();
+    for name in ["first", "second"] {
+        fleet.spawn(name, Setup::default()).exited().await;
+    }
+    // It now takes longer to replay than it has ever lasted.
+    let slower = r#"update runs set input = '{"millis": 3000}'; update incidents set at = at + interval '1 hour'"#;
+    fleet.site.sql().await.batch_execute(slower).await.unwrap();
+    fleet.spawn("third", Setup::default()).exited().await;
+    assert_eq!(fleet.site.count("select count(*) from runs where company = 1").await, 1, "it did not die on trial");
+}
+
+#[tokio::test]
 async fn the_history_of_a_bystander_names_the_suspect() {
     let fleet = fleet().await;
     for name in ["first", "second"] {

@@ -195,6 +195,18 @@ async fn poison(after: u64) -> Result<Vec<String>> {
     Ok(Vec::new())
 }
 
+/// The same, after its body has taken so long to come to the step.
+#[workflow]
+async fn slow_poison(millis: u64) -> Result<Vec<String>> {
+    dawdle(millis);
+    kill_the_process(500).await;
+    Ok(Vec::new())
+}
+
+fn dawdle(millis: u64) {
+    std::thread::sleep(Duration::from_millis(millis));
+}
+
 /// It would not survive being blamed for what [`poison`] does.
 #[workflow(max_recovery_attempts = 3)]
 async fn neighbour(labels: String, millis: u64) -> Result<Vec<String>> {

@@ -252,16 +252,23 @@ pub(crate) async fn mail_if_held(db: &Db, fences: &[Fence]) -> StoreResult<Vec<O
     values(&db.run(query).await?)
 }
 
-/// The server, if on it the fence holds and the journal is as long as the fence's holder has made it.
-pub(crate) async fn confirm(db: &Db, fence: Fence) -> StoreResult<Option<Server>> {
+/// Gives a row for each of `fences`: the server, if on it the fence holds and the journal is as long as the fence's holder
+/// has made it.
+pub(super) fn confirming<'a>(fences: &[Fence]) -> Query<'a> {
     const SQL: &str = "
-        select pg_postmaster_start_time() from {s}.runs where key = $1 and coalesce(owner, 0) = $2 and epoch = $3
-        and ($4 = 0 or exists (select from {s}.entries where run_key = $1 and seq = $4))";
-    Ok(scalar(&db.run(Query::new(SQL).fence(Some(fence)).bind(fence.basis.reached)).await?)?.map(Server))
+        select (select pg_postmaster_start_time() from {s}.runs
+                where key = u.key and coalesce(owner, 0) = u.owner and epoch = u.epoch
+                and (u.reached = 0 or (select true from {s}.entries where run_key = u.key and seq = u.reached)))
+        from unnest($1, $2, $3, $4) with ordinality u (key, owner, epoch, reached, place) order by place";
+    Query::new(SQL)
+        .column(fences, |fence| fence.key.0)
+        .column(fences, |fence| fence.owner.0)
+        .column(fences, |fence| fence.epoch.0)
+        .column(fences, |fence| fence.basis.reached)
 }
 
 pub(crate) async fn is_held(db: &Db, fence: Fence) -> StoreResult<bool> {
-    Ok(confirm(db, fence).await?.is_some())
+    Ok(scalar::<SystemTime>(&db.run(confirming(&[fence])).await?)?.is_some())
 }
 
 pub(crate) async fn input(db: &Db, run: RunKey) -> StoreResult<Option<Payload>> {

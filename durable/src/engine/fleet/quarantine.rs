@@ -45,7 +45,17 @@ struct Trial {
     runs: Vec<RunKey>,
     /// Its one run must have no company, since a death would be put down to it.
     is_alone: bool,
-    ends: Instant,
+    began: Instant,
+    probation: Duration,
+}
+
+impl Trial {
+    /// Its runs that have yet to last. Time in which a run could start no step shows nothing.
+    fn unproven(&self, core: &Core) -> impl Iterator<Item = RunKey> {
+        let was_held_back = |key| core.residents.get(key).is_some_and(|run| run.was_held_back_within(self.probation));
+        let is_young = self.began.elapsed() < self.probation;
+        self.runs.iter().copied().filter(move |&key| is_young || was_held_back(key))
+    }
 }
 
 fn doubled(span: Duration, times: i32) -> Duration {
@@ -72,8 +82,7 @@ impl Quarantine {
             self.trials.clear();
             return Ok(0);
         }
-        let lasting = self.trials.iter().filter(|trial| Instant::now() < trial.ends);
-        let lasting: Vec<RunKey> = lasting.flat_map(|trial| trial.runs.iter().copied()).collect();
+        let lasting: Vec<RunKey> = self.trials.iter().flat_map(|trial| trial.unproven(core)).collect();
         let undecided: HashSet<RunKey> = orphans::undecided(&core.db, &lasting).await?.into_iter().collect();
         let cleared: Vec<RunKey> = all.into_iter().filter(|run| !undecided.contains(run)).collect();
         if !cleared.is_empty() {
@@ -111,7 +120,7 @@ impl Quarantine {
         let company = on_trial + runs;
         let wanted = Wanted::Suspects { strikes, runs, company };
         let runs = take_over(core, me, wanted, &orphans.failed_trials).await?.into_iter().map(|(key, _)| key).collect();
-        self.trials.push(Trial { runs, is_alone: company == 1, ends: Instant::now() + round.probation });
+        self.trials.push(Trial { runs, is_alone: company == 1, began: Instant::now(), probation: round.probation });
         Ok(true)
     }
 }

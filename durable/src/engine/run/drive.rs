@@ -114,7 +114,7 @@ impl Driver {
             let is_unproven =
                 covered_since.is_some_and(|since| since > self.proven_at || run.doubts_the_server.load(SeqCst));
             let open = covered_since.is_some() && !is_unproven && !self.is_winding_down();
-            run.replay.journal().set_gate(open);
+            run.set_gate(open);
             let (busy, mut restless) = match self.span.in_scope(|| poll::advance(&scope, future.as_mut())) {
                 Turn::Done(done) => return Exit::Stopped(done.into()),
                 Turn::Halted(halt) => return Exit::Stopped(Stop::Halted(halt)),

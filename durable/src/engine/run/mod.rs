@@ -62,6 +62,8 @@ pub(crate) struct Run {
     leaving: AtomicBool,
     /// When a write last proved that it is still this executor's.
     confirmed: Mutex<Instant>,
+    /// Since when its steps have been free to start, if it was recovered.
+    free_since: Mutex<Option<Instant>>,
     basis: Mutex<Basis>,
     doubts_the_server: AtomicBool,
     /// The step whose body is being polled, and how many such polls there have been.
@@ -112,6 +114,7 @@ impl Run {
             abort,
             leaving: AtomicBool::new(false),
             confirmed: Mutex::new(Instant::now()),
+            free_since: Mutex::default(),
         })
     }
 
@@ -151,8 +154,21 @@ impl Run {
     /// Has nothing start until the run has been [confirmed](Self::confirm).
     pub fn doubt_the_server(&self) {
         self.doubts_the_server.store(true, Ordering::SeqCst);
-        self.replay.journal().set_gate(false);
+        self.set_gate(false);
         self.replay.notifier.notify();
+    }
+
+    fn set_gate(&self, open: bool) {
+        self.replay.journal().set_gate(open);
+        if self.facts.was_recovered {
+            let mut since = self.free_since.lock();
+            *since = open.then(|| since.unwrap_or_else(Instant::now));
+        }
+    }
+
+    /// Whether it was recovered, and has been replaying or held back within the last `span`.
+    pub(super) fn was_held_back_within(&self, span: Duration) -> bool {
+        self.facts.was_recovered && self.free_since.lock().is_none_or(|since| since.elapsed() < span)
     }
 
     /// Calls `poll`, which polls the body of `step`, where the lease's thread can see how long it takes.

@@ -12,7 +12,7 @@ use crate::replay::Entry;
 use crate::store::endings::{self, Finish, Park};
 use crate::store::query::scalar;
 use crate::store::starts::{self, Identity, NewRun};
-use crate::store::{Query, Seal, StoreResult, entries, leases};
+use crate::store::{Query, Seal, StoreResult, entries, leases, runs};
 
 #[derive(Debug)]
 pub(super) enum Job {
@@ -20,12 +20,15 @@ pub(super) enum Job {
     Append(Fence, Vec<Entry>),
     Finish(Box<Finish>),
     Park(Box<Park>),
+    /// Writes nothing. After a lapse of the lease, every run in memory has one.
+    Confirm(Fence),
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Answer {
     Done,
     Created(Created),
+    Confirmed(Server),
     /// Its row was locked or has changed hands, or its id is taken.
     Skipped,
     BatchFailed,
@@ -41,6 +44,7 @@ impl Job {
             Self::Append(fence, _) => Some(*fence),
             Self::Finish(finish) => Some(finish.fence),
             Self::Park(park) => Some(park.fence),
+            Self::Confirm(_) => None,
         }
     }
 
@@ -58,6 +62,7 @@ impl Job {
                 park.reconsider();
                 Some(&mut park.fence)
             }
+            Self::Confirm(_) => None,
         };
         fence.into_iter().for_each(|fence| fence.basis.server = Some(server));
     }
@@ -68,7 +73,7 @@ impl Job {
             Self::Start(run) => (1, run.input.size()),
             Self::Append(_, entries) => (entries.len(), entries.iter().map(|entry| entry.outcome.weight()).sum()),
             Self::Finish(finish) => (1, finish.verdict.output.as_ref().map_or(0, Payload::size)),
-            Self::Park(_) => (1, 0),
+            Self::Park(_) | Self::Confirm(_) => (1, 0),
         }
     }
 }
@@ -84,6 +89,7 @@ pub(super) struct Batch<'a> {
     appends: Vec<(usize, (Fence, &'a [Entry]))>,
     finishes: Vec<(usize, &'a Finish)>,
     parks: Vec<(usize, &'a Park)>,
+    confirms: Vec<(usize, Fence)>,
 }
 
 impl<'a> Batch<'a> {
@@ -105,6 +111,7 @@ impl<'a> Batch<'a> {
                 }
                 Job::Finish(finish) if written.insert(finish.fence.key) => batch.finishes.push((place, finish)),
                 Job::Park(park) if written.insert(park.fence.key) => batch.parks.push((place, park)),
+                Job::Confirm(fence) => batch.confirms.push((place, *fence)),
                 _ => {}
             }
         }
@@ -133,6 +140,7 @@ impl<'a> Batch<'a> {
             jobs(&self.appends).map(|runs| entries::append(seal, &runs, repeat)),
             jobs(&self.finishes).map(|runs| endings::finish(seal, &runs, repeat)),
             jobs(&self.parks).map(|runs| endings::park(seal, &runs)),
+            jobs(&self.confirms).map(|fences| runs::confirming(&fences)),
         ];
         queries.into_iter().flatten().collect()
     }
@@ -156,6 +164,10 @@ impl<'a> Batch<'a> {
         let mut done: Vec<i64> = scalar(rows_of(self.appends.len()))?.unwrap_or_default();
         for row in rows_of(self.finishes.len()).iter().chain(rows_of(self.parks.len())) {
             done.push(row.try_get(0)?);
+        }
+        for ((place, _), row) in self.confirms.iter().zip(rows_of(self.confirms.len())) {
+            answers[*place] =
+                row.try_get::<_, Option<_>>(0)?.map_or(Answer::Skipped, |it| Answer::Confirmed(Server(it)));
         }
         done.sort_unstable();
         let fenced = (self.appends.iter().map(|(place, (fence, _))| (place, fence.key)))

@@ -204,8 +204,13 @@ impl Writer {
 
     /// The server that there is now, if it has all that `fence` builds on.
     pub async fn confirm(&self, fence: Fence) -> Result<Server, Refused> {
-        let server = persist("check a run's owner", || runs::confirm(&self.db, fence)).await;
-        server.map_err(Refused::Rejected)?.ok_or(Refused::Fenced).inspect_err(|_| self.db.note_disconnect())
+        match self.attempt(&Arc::new(Job::Confirm(fence))).await? {
+            Answer::Confirmed(server) => Ok(server),
+            _ => {
+                self.db.note_disconnect();
+                Err(Refused::Fenced)
+            }
+        }
     }
 
     async fn move_over(&self, job: &mut Arc<Job>) -> Result<(), Refused> {
