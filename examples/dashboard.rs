@@ -1,6 +1,6 @@
 //! Fills a database with runs in many states, and opens the dashboard on them.
 //!
-//! `cargo run --example dashboard`, and then try: retry `order-1042`, approve `refund-311`, or re-run `order-1040`
+//! `cargo run --features web --example dashboard`, and then try: retry `order-1042`, approve `refund-311`, or re-run `order-1040`
 //! with a pinned price. `--no-open` leaves the browser alone.
 
 use std::collections::HashSet;

@@ -1,6 +1,6 @@
 //! An agent loop of model calls and parallel tool calls, killed half-way. No model call is made twice.
 //!
-//! `cargo run --example agent` talks to a scripted model on loopback. For a real one, set `MODEL_URL` to a
+//! `cargo run --features web --example agent` talks to a scripted model on loopback. For a real one, set `MODEL_URL` to a
 //! chat-completions endpoint, `MODEL` to a model's name, and `MODEL_API_KEY` if it needs one.
 
 mod model;

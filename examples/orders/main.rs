@@ -1,4 +1,4 @@
-//! The service of docs/tutorial.md: `cargo run --example orders`
+//! The service of docs/tutorial.md: `cargo run --features web --example orders`
 
 mod order;
 #[cfg(test)]

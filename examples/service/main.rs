@@ -1,4 +1,4 @@
-//! An order service on axum, sqlx and thiserror: `cargo run --example service`
+//! An order service on axum, sqlx and thiserror: `cargo run -p durable-pg-suite --example service`
 //!
 //! ```text
 //! curl -X PUT localhost:3000/orders/17 -H 'content-type: application/json' -d '{"cents": 4200}'

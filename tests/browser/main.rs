@@ -1,4 +1,4 @@
-//! The dashboard in a real browser: `cargo test --features browser --test browser`.
+//! The dashboard in a real browser: `cargo test --workspace --features browser --test browser`.
 
 mod driver;
 #[allow(dead_code, reason = "shared with the API's tests")]

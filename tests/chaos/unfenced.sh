@@ -22,7 +22,7 @@ for file in entries.rs endings.rs starts.rs runs.rs migrations/0001_functions.sq
     mv unfenced "$file"
 done
 
-CARGO_TARGET_DIR=target cargo test --test chaos -- --nocapture 2>&1 | tee chaos.log
+CARGO_TARGET_DIR=target cargo test --workspace --test chaos -- --nocapture 2>&1 | tee chaos.log
 if grep -q "VIOLATED .* a stale owner's write was accepted" chaos.log; then
     echo "Without the fence, the chaos test fails, as it should."
 else

@@ -1,6 +1,6 @@
 //! Prints a dump with runs in every status. Each new format version adds one:
 //!
-//! `RUST_LIB_BACKTRACE=0 cargo run --example record-format > tests/format/vN.sql`
+//! `RUST_LIB_BACKTRACE=0 cargo run -p durable-pg-suite --example record-format > tests/format/vN.sql`
 //!
 //! Backtraces are left out because they hold the paths of the machine.
 

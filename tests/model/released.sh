@@ -27,7 +27,7 @@ pub fn names_what_was_not_undone(_: &History) -> bool {
     false
 }
 END
-RUST_LOG=off RUST_LIB_BACKTRACE=0 MODEL_STORIES=0 cargo test --target-dir .. --test model -- --nocapture 2>&1 | tee model.log
+RUST_LOG=off RUST_LIB_BACKTRACE=0 MODEL_STORIES=0 cargo test --workspace --target-dir .. --test model -- --nocapture 2>&1 | tee model.log
 if grep -q "rule 1: another's" model.log && grep -q "rule 2: a success was repeated" model.log; then
     echo "On the release of format 1, the model test fails, as it should."
 else

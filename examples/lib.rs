@@ -1,0 +1,1 @@
+//! Empty: the examples are the other files of this folder.
