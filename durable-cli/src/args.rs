@@ -6,7 +6,9 @@ use std::sync::OnceLock;
 use clap::{Args, Parser, Subcommand};
 use durable::{Builder, Durable, Keys};
 
-use crate::commands::{control, export, list, messages, migrate, prune, rerun, retry, schedules, serve, show, start};
+use crate::commands::{
+    control, export, list, messages, migrate, prune, published, rerun, retry, schedules, serve, show, start,
+};
 use crate::error::{Error, Exit, Result};
 
 const AFTER_HELP: &str = "\
@@ -72,6 +74,10 @@ pub enum Command {
     Send(messages::Send),
     /// Give an event to every run that waits for it
     Emit(messages::Emit),
+    /// List what a run has published, or print one value
+    Published(published::Published),
+    /// Print a run's stream as it grows
+    Follow(published::Follow),
     /// Print whole histories as JSON, one a line
     Export(export::Export),
     /// List, create, pause, resume or delete schedules

@@ -40,6 +40,7 @@ use crate::errors::Errors;
 /// | `retry_if = is_transient` | every error | A path or closure, `fn(&E) -> bool`, that says which errors deserve another attempt. |
 /// | `retry_after = wait` | none | A path or closure, `fn(&E) -> Option<Duration>`, that takes the wait before the next attempt from the error. With `None`, `backoff` applies. |
 /// | `timeout = "60s"` | none | The limit on one attempt. |
+/// | `stall_timeout = "30s"` | none | Fails an attempt that goes this long without `context().progress(…)`. |
 /// | `codec = "json"` or `"bincode"` | JSON if it is exact, else bincode | `"json"` never stores binary. `"bincode"` suits bulk data, and gives way to JSON for types that it cannot decode. |
 /// | `version = 2` | 0 | Raise it when the step's logic changes, so that a rerun does not reuse older results. |
 /// | `record_inputs` | off | Stores the arguments beside the result. |

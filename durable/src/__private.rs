@@ -11,7 +11,7 @@ pub use crate::model::Isolation;
 pub use crate::registry::stored_error::{Derived, EmptySlot, OtherSlot, StaticSlot};
 pub use crate::registry::{
     Backoff, CronDef, Instance, Probe, Registered, StepDef, StepName, ToolDef, WorkflowDef, WorkflowResult, instance,
-    probes, receiver,
+    probes, receiver, schemas,
 };
 pub use crate::store::driver::{DriverId, Lend, lend};
 pub use crate::workflow::step::{Inputs, KeptOpen, Repeatable, Step, again, keep_open};
@@ -26,4 +26,10 @@ pub const mutable_argument: () = ();
 /// Every change of status that is legal.
 pub fn transitions() -> impl Iterator<Item = (crate::Status, crate::Status)> {
     crate::Status::ALL.iter().flat_map(|&from| from.successors().iter().map(move |&to| (from, to)))
+}
+
+/// What to tell somebody who sends a message to a run with this status, if it has ended.
+pub fn why_unread(status: crate::Status) -> Option<String> {
+    let unless = if status == crate::Status::Success { "" } else { " unless the run is retried" };
+    status.is_finished().then(|| format!("the run has ended as {status}, so nobody will read the message{unless}"))
 }

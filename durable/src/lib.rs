@@ -32,6 +32,7 @@
 //! | launch and configure | [`Durable`], [`Builder`], [`Recovery`], [`Queue`], [`Schedule`], [`Retention`] |
 //! | call a workflow | [`Call`], [`Handle`], [`RunError`] |
 //! | wait | [`sleep`], [`recv`], [`wait_for_event`], [`wait_until`] |
+//! | talk to a run | [`Topic`], [`callback()`], [`Context::progress`], [`publish`], [`append`], [`Durable::follow_events`] |
 //! | stay deterministic | [`now`], [`uuid()`], [`random`], [`branch`], [`patched`] |
 //! | handle failure | [`Error`], [`StoredError`], [`compensate`], [`Failure`], [`Durable::retry`], [`Rerun`] |
 //! | look at runs | [`Durable::list`], [`History`], [`Observer`] |
@@ -46,7 +47,8 @@
 //! | `local` | a private Postgres for development |
 //! | `testing` | the test kit |
 //! | `opentelemetry` | trace context that follows a run through queues, children and recovery |
-//! | `admin` | the HTTP API and the dashboard |
+//! | `admin` | the HTTP API, the dashboard, and routes for callbacks and streams |
+//! | `schemars` | JSON Schemas of [tools](Tool) |
 
 #![warn(missing_docs)]
 
@@ -59,6 +61,8 @@ mod codec;
 mod crypto;
 mod engine;
 mod error;
+#[cfg(feature = "admin")]
+pub mod http;
 #[cfg(feature = "local")]
 pub mod local;
 mod model;
@@ -85,13 +89,14 @@ pub use crate::engine::{Builder, Durable, Observer, Recovery, RunEvent, StepEven
 pub use crate::error::{EngineError, Error, ErrorKind, Result};
 pub use crate::model::{
     AbandonedStep, ExecutorInfo, FailedCompensation, Failure, Filter, Incident, Isolation, Missed, Overlap,
-    PruneReport, Queue, QueueInfo, Retention, RunError, RunSummary, ScheduleInfo, Status, StatusCount, StoredMessage,
-    Stranded, Trigger, Waiting, Warning, WarningKind, WorkflowInfo,
+    PruneReport, Publication, Queue, QueueInfo, Retention, RunError, RunSummary, RunningStep, ScheduleInfo, Status,
+    StatusCount, StoredMessage, Stranded, StreamEvent, Trigger, Waiting, Warning, WarningKind, WorkflowInfo,
 };
 pub use crate::registry::{Configured, IntoInstance, Tool, ToolError, register, tools};
 pub use crate::replay::{OperationKind, Origin, Reason, StepRef};
 pub use crate::store::driver::{Driver, InTransaction};
 pub use crate::workflow::{
-    Call, Condition, Context, Handle, Undone, append, branch, call_tool, compensate, context, continue_as_new, now,
-    patched, publish, random, recv, send, sleep, sleep_until, state, uuid, wait_for_event, wait_until, with_state,
+    Ask, Call, Callback, Condition, Context, Handle, Request, Responder, Tell, Topic, Undone, append, ask, branch,
+    call_tool, callback, compensate, context, continue_as_new, now, patched, publish, random, recv, send, sleep,
+    sleep_until, state, tell, uuid, wait_for_event, wait_until, with_state,
 };

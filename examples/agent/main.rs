@@ -1,104 +1,103 @@
-//! An agent loop of model calls and parallel tool calls, killed half-way. No model call is made twice.
+//! A chat that takes requests, streams tokens, calls tools and waits for an approval.
 //!
-//! `cargo run --features web --example agent` talks to a scripted model on loopback. For a real one, set `MODEL_URL` to a
-//! chat-completions endpoint, `MODEL` to a model's name, and `MODEL_API_KEY` if it needs one.
+//! `cargo run --features web --example agent` plays one conversation, and kills its worker in mid-answer. With
+//! `-- serve` it serves the chat to a browser instead, at `ADDRESS`.
+//!
+//! The model is a mock on loopback. For a real one, set `MODEL_URL` to a chat-completions endpoint, `MODEL` to a model's
+//! name, and `MODEL_API_KEY` if it needs one.
 
+mod chat;
+mod mock;
 mod model;
-mod scripted;
+mod web;
 
-use std::process::Stdio;
+use std::collections::BTreeMap;
+use std::io::Write;
 use std::time::Duration;
 
-use durable::{Durable, call_tool, step, workflow};
-use futures_util::future::join_all;
-use serde_json::{Value, json};
-use tokio::io::{AsyncBufReadExt, BufReader};
+use durable::{Durable, Result, StreamEvent};
+use futures_util::TryStreamExt;
 use tokio::process::Command;
 
-/// The temperature in a city, in degrees Celsius.
-#[step(tool)]
-async fn temperature(city: &str) -> durable::Result<i32> {
-    println!("  tool: temperature({city})");
-    tokio::time::sleep(Duration::from_secs(1)).await;
-    match city {
-        "Oslo" => Ok(4),
-        "Lisbon" => Ok(17),
-        _ => Err(durable::Error::msg(format!("there is no station in {city}"))),
-    }
-}
-
-#[step(max_attempts = 4, backoff(initial = "1s"), timeout = "2m")]
-async fn think(messages: &[Value]) -> durable::Result<Value> {
-    println!("  model: called with {} messages", messages.len());
-    let reply = model::complete(messages).await?;
-    durable::context().annotate("usage", &reply["usage"]);
-    Ok(reply["choices"][0]["message"].clone())
-}
-
-#[workflow]
-async fn agent(question: String) -> durable::Result<String> {
-    let mut messages = vec![json!({"role": "user", "content": question})];
-    for _ in 0..10 {
-        let reply = think(&messages).await?;
-        let calls = reply["tool_calls"].as_array().cloned().unwrap_or_default();
-        if calls.is_empty() {
-            return Ok(reply["content"].as_str().unwrap_or_default().to_owned());
-        }
-        messages.push(reply);
-        let answers = join_all(calls.iter().map(|call| {
-            let arguments = call["function"]["arguments"].as_str().and_then(|text| serde_json::from_str(text).ok());
-            call_tool(call["function"]["name"].as_str().unwrap_or_default(), &arguments.unwrap_or_default())
-        }));
-        for (call, answer) in calls.iter().zip(answers.await) {
-            // A mistake of the model's goes back to the model.
-            let content = answer.map_or_else(|error| format!("error: {error}"), |value| value.to_string());
-            messages.push(json!({"role": "tool", "tool_call_id": call["id"], "content": content}));
-        }
-    }
-    Err(durable::Error::msg("no answer after ten turns"))
-}
+use self::chat::{Piece, SAY, TRANSCRIPT, chat};
+use self::mock::Mock;
 
 fn builder() -> durable::Builder {
     Durable::builder().schema("example_agent")
 }
 
 #[tokio::main]
-async fn main() -> durable::Result<()> {
+async fn main() -> Result<()> {
     // For the model's client, which is built without a TLS provider of its own.
     #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    if let Ok(id) = std::env::var("AGENT_RUN") {
-        let engine = builder().launch().await?;
-        println!("  answer: {}", agent("Is it warmer in Oslo or in Lisbon?".into()).id(id).await?);
-        engine.shutdown().await;
-        return Ok(());
+    let mode = std::env::args().nth(1);
+    if mode.as_deref() == Some("work") {
+        builder().launch().await?;
+        return std::future::pending().await;
     }
 
-    // This process keeps the database and the scripted model up while its workers come and go.
-    let client = builder().client_only().launch().await?;
-    let script = scripted::serve().await?;
-    let url = std::env::var("MODEL_URL").unwrap_or_else(|_| script.url.clone());
+    // This process keeps the database and the mock up while its workers come and go.
+    let (client, mock) = (builder().client_only().launch().await?, Mock::serve(Duration::from_millis(60)).await?);
+    let url = std::env::var("MODEL_URL").unwrap_or_else(|_| mock.url.clone());
     let mut worker = Command::new(std::env::current_exe()?);
-    worker.env("AGENT_RUN", uuid::Uuid::new_v4().to_string()).env("MODEL_URL", &url).kill_on_drop(true);
-
-    println!("Starting the agent.");
-    let mut first = worker.stdout(Stdio::piped()).spawn()?;
-    let mut lines = BufReader::new(first.stdout.take().ok_or("no pipe")?).lines();
-    while let Some(line) = lines.next_line().await? {
-        println!("{line}");
-        if line.contains("tool:") {
-            break;
+    worker.arg("work").env("MODEL_URL", &url).kill_on_drop(true);
+    match mode.as_deref() {
+        Some("serve") => {
+            let address = std::env::var("ADDRESS").unwrap_or_else(|_| "127.0.0.1:3000".into());
+            let (listener, _worker) = (tokio::net::TcpListener::bind(address).await?, worker.spawn()?);
+            println!("Open http://{}/", listener.local_addr()?);
+            axum::serve(listener, web::routes(&client)).await?;
         }
+        None => {
+            let said = converse(&client, &mut worker).await?;
+            if url == mock.url {
+                println!(
+                    "The model was called {} times: for its 4 answers, and once more after the kill.",
+                    mock.calls()
+                );
+                assert!(said.starts_with(mock::COMPARISON) && mock.calls() == 5, "{said}");
+            }
+        }
+        Some(other) => return Err(durable::Error::msg(format!("{other:?} is no mode; give none, or serve"))),
     }
-    first.kill().await?;
-
-    println!("Killed it with SIGKILL in the middle of its tool calls. Starting it again.");
-    let finished = worker.stdout(Stdio::inherit()).status().await?;
     client.shutdown().await;
-    assert!(finished.success());
-    if url == script.url {
-        println!("The model was called {} times for its 2 turns.", script.calls());
-        assert_eq!(script.calls(), 2);
-    }
     Ok(())
+}
+
+/// Returns all that the model has said.
+async fn converse(client: &Durable, worker: &mut Command) -> Result<String> {
+    let (id, mut process, mut was_killed) = (uuid::Uuid::new_v4().to_string(), worker.spawn()?, false);
+    let (mut events, mut said) = (client.follow_events::<Piece>(&id, TRANSCRIPT, 0), BTreeMap::new());
+    for question in ["Is it warmer in Oslo or in Lisbon?", "Book me a flight there."] {
+        client.ask(&id, SAY, &question.into()).or_start(chat()).await?;
+        while let Some(event) = events.try_next().await? {
+            match event {
+                StreamEvent::Item { value: Piece::Done, .. } => break,
+                StreamEvent::Item { value: Piece::User { text }, .. } => println!("> {text}"),
+                StreamEvent::Item { value: Piece::Tool { text }, .. } => println!("[{text}]"),
+                StreamEvent::Item { value: Piece::Approval { text, token }, .. } => {
+                    println!("[approving {text}]");
+                    client.complete(&token, &true).await?;
+                }
+                StreamEvent::Item { index, value: Piece::Text { text } } => {
+                    print!("{text}");
+                    std::io::stdout().flush()?;
+                    said.insert(index, text);
+                }
+                restart => {
+                    println!("\n[the answer starts over]");
+                    said.retain(|&index, _| !restart.voids(index));
+                }
+            }
+            if said.len() == 6 && !std::mem::replace(&mut was_killed, true) {
+                process.kill().await?;
+                print!("\n[killed the worker with SIGKILL, and started another]");
+                process = worker.spawn()?;
+            }
+        }
+        println!();
+    }
+    client.cancel(&id).await?;
+    Ok(said.into_values().collect())
 }

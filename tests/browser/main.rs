@@ -1,9 +1,19 @@
 //! The dashboard in a real browser: `cargo test --workspace --features browser --test browser`.
 
+mod chat;
 mod driver;
 #[allow(dead_code, reason = "shared with the API's tests")]
 #[path = "../admin/http.rs"]
 mod http;
+
+#[allow(dead_code, reason = "the example's own main uses the rest")]
+#[path = "../../examples/agent"]
+mod agent {
+    pub mod chat;
+    pub mod mock;
+    pub mod model;
+    pub mod web;
+}
 
 use axum::Router;
 use axum::response::Html;

@@ -21,6 +21,9 @@ pub struct Lost {
     /// Ids, each with its result.
     pub results: HashSet<(String, String)>,
     pub starts: HashSet<String>,
+    /// Items of streams, and those whose taking back was lost.
+    pub items: HashSet<String>,
+    pub voided: HashSet<String>,
 }
 
 /// The recent outputs, results and starts on `cluster`.
@@ -31,7 +34,13 @@ async fn recent(cluster: &Cluster, schema: &str, since: SystemTime) -> Lost {
     let results =
         rows("select id, convert_from(output, 'UTF8') from {s}.runs where finished_at > $1 and status = 'SUCCESS'")
             .await;
+    let items = async |which: &str| {
+        let items = format!("select convert_from(payload, 'UTF8') from {{s}}.published where {which}");
+        rows(&items).await.iter().map(|row| serde_json::from_str(row.get(0)).unwrap()).collect()
+    };
     Lost {
+        items: items("at > $1").await,
+        voided: items("is_void and at <> $1").await,
         outputs: outputs.iter().map(|row| serde_json::from_str(row.get(0)).unwrap()).collect(),
         results: results.iter().map(|row| (row.get(0), row.get(1))).collect(),
         starts: rows("select id from {s}.runs where created_at > $1").await.iter().map(|row| row.get(0)).collect(),
@@ -74,6 +83,8 @@ impl Primary {
             let had = recent(&former, schema, since).await;
             self.lost.outputs.extend(&had.outputs - &kept.outputs);
             self.lost.results.extend(&had.results - &kept.results);
+            self.lost.items.extend(&had.items - &kept.items);
+            self.lost.voided.extend(&had.voided - &kept.voided);
             self.lost.starts.extend(&had.starts - &kept.starts);
         }
     }

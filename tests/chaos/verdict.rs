@@ -46,6 +46,7 @@ pub async fn judge(fleet: &Fleet, jobs: &[Job], thaws: &[(String, SystemTime)], 
     let may_fail = jobs.iter().filter(|job| job.is_poison() || job.cancelled_after.is_some());
     let may_fail: HashSet<&str> = may_fail.map(|job| &*job.id).collect();
     fleet.read(|effects| verdict.effects(effects, &checkpoints, &results, thaws, (lost, &may_fail)));
+    verdict.streams(&sql, &checkpoints, lost).await;
     verdict.bank(&sql, jobs, &checkpoints).await;
     for row in sql
         .query("select format('%s wrote %s of %s, %s', writer, what, run, holder) from stale_writes", &[])
@@ -165,6 +166,22 @@ impl Verdict {
         }
         for (output, _) in checkpoints.values().filter(|(output, _)| !executed.contains(output)) {
             self.note("a checkpoint holds what no step returned", output.clone());
+        }
+    }
+
+    async fn streams(&mut self, sql: &Client, checkpoints: &Checkpoints, lost: &Lost) {
+        const SAID: &str = "select id, array(select convert_from(payload, 'UTF8') from published
+                                             where run_key = key and is_void is null) from runs where workflow = 'haggler'";
+        for row in sql.query(SAID, &[]).await.unwrap() {
+            let items = row.get::<_, Vec<&str>>(1).into_iter().map(|item| serde_json::from_str(item).unwrap());
+            let items: Vec<String> = items.filter(|item| !lost.voided.contains(item)).collect();
+            let output = checkpoints.get(&(row.get(0), 'a')).map(|(output, _)| output);
+            if !items.iter().eq(output.filter(|output| !lost.items.contains(*output) || items.contains(output))) {
+                self.note(
+                    "a stream does not hold just what its step's last execution said",
+                    format!("{items:?}, {output:?}"),
+                );
+            }
         }
     }
 

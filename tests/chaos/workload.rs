@@ -58,7 +58,7 @@ impl Job {
             labels.chars().map(|label| (format!("{id}{suffix}"), label)).collect()
         };
         let (mut queue, mut transfer) = (None, None);
-        let (workflow, input, steps) = match random.u8(0..8) {
+        let (workflow, input, steps) = match random.u8(0..9) {
             0 => ("chain", json!({"labels": "abcde", "millis": millis}), of("", "abcde")),
             1 => ("forks", json!({"millis": millis}), of("", "abcde")),
             2 => {
@@ -72,6 +72,7 @@ impl Job {
                 queue = Some("wide");
                 ("chain", json!({"labels": "abc", "millis": millis}), of("", "abc"))
             }
+            6 => ("haggler", json!({"millis": millis}), [of(".desk", "x"), of("", "a")].concat()),
             _ => {
                 let (from, to, cents) = (random.i32(0..ACCOUNTS), random.i32(0..ACCOUNTS), random.i32(1..1000));
                 transfer = Some((from, to, cents));

@@ -208,3 +208,45 @@ fn malformed_keys_are_refused_without_being_quoted() {
         assert!(error.kind() == ErrorKind::Configuration && !error.to_string().contains(&key[8..20]), "{error}");
     }
 }
+
+const WHISPER: durable::Topic<String, String> = durable::Topic::new("whisper");
+
+#[step]
+async fn murmur(text: &str, token: &str) {
+    durable::context().progress(text).await;
+    probe().hit(token);
+    probe().pass("murmur").await;
+}
+
+#[workflow]
+async fn confidant() -> durable::Result<Option<String>> {
+    let (text, responder) = WHISPER.next(None).await.unwrap().into_parts();
+    responder.reply(text.clone()).await;
+    let callback = durable::callback(None).await;
+    murmur(&text, callback.token()).await;
+    Ok(callback.await)
+}
+
+#[tokio::test]
+async fn replies_answers_tokens_and_progress_are_encrypted() {
+    let site = Site::new().await;
+    let engine = with_keys(&site, &["a"]).await;
+    site.probe.hold("murmur");
+    let misfit = engine.ask("r", durable::Topic::<[&str; 1], ()>::new("whisper"), &[MARKER]).or_start(confidant());
+    soon(misfit).await.unwrap_err();
+    assert_eq!(soon(engine.ask("r", WHISPER, &MARKER.into())).await.unwrap(), MARKER);
+    let progress = async || engine.history("r").await.unwrap().running.pop()?.progress;
+    until("it is shown", async || progress().await.is_some()).await;
+    assert_eq!(progress().await.unwrap().decode::<String>().unwrap(), MARKER);
+    let token = site.probe.effects().remove(0);
+    engine.complete(&token, MARKER).await.unwrap();
+    for secret in [MARKER, &token] {
+        let hex: String = secret.bytes().map(|byte| format!("{byte:02x}")).collect();
+        for table in ["requests", "callbacks", "activities", "inbox", "entries", "warnings"] {
+            let holding = format!("select count(*) from {table} t where t::text ~ '{secret}|{hex}'");
+            assert_eq!(site.count(&holding).await, 0, "{table}");
+        }
+    }
+    site.probe.release("murmur");
+    assert_eq!(soon(engine.handle::<String>("r").result()).await.unwrap(), MARKER);
+}

@@ -205,3 +205,33 @@ async fn no_run_is_left_in_line_though_transaction_numbers_are_issued_again() {
     soon(heard.result()).await.unwrap();
     soon(naps().on(&engine)).await.unwrap();
 }
+
+#[tokio::test]
+async fn no_run_is_started_under_the_number_of_a_lease_that_a_failover_has_lost() {
+    let pair = Pair::new().await;
+    let standby = pair.lagging_standby().await;
+    let late = pair.site.builder().executor_id("late").launch().await.unwrap();
+    pair.engine.shutdown().await;
+    pair.proxy.black_hole(true);
+    let started = tokio::spawn(doing("a").id("r").on(&late).start());
+    let promoted = standby.promote(&pair.primary).await;
+    let watch = format!(
+        "set search_path = {}; create table usurped (id text);
+         create function watch() returns trigger language plpgsql set search_path from current as $$ begin
+             insert into usurped select new.id where not exists (select from executors where incarnation = new.owner);
+             return null;
+         end $$;
+         create trigger watch after insert or update on runs for each row when (new.owner is not null) execute function watch()",
+        pair.site.schema
+    );
+    let sql = support::cluster::connect(promoted.url()).await;
+    sql.batch_execute(&watch).await.unwrap();
+    sql.batch_execute("begin; lock table executors in share mode").await.unwrap();
+    pair.proxy.lead_to(&promoted);
+    pair.proxy.drop_connections();
+    pair.proxy.black_hole(false);
+    let run = soon(started).await.unwrap().unwrap();
+    sql.batch_execute("commit").await.unwrap();
+    assert_eq!(soon(run.result()).await.unwrap(), ["a"]);
+    assert_eq!(pair.site.count("select count(*) from usurped").await, 0);
+}

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use durable::{Durable, Filter, Status};
 use tokio::sync::{Notify, mpsc};
 
-use crate::help;
 use crate::interpreter::root;
 use crate::ledger::{Label, Ledger};
 use crate::program::{Program, TOPICS};
+use crate::{help, talk};
 
 static CASES: LazyLock<Mutex<HashMap<u64, Arc<Case>>>> = LazyLock::new(Mutex::default);
 
@@ -24,6 +24,7 @@ pub static CRASH_WANTED: Notify = Notify::const_new();
 pub enum Order {
     PauseAndResume(String),
     Cancel,
+    Complete,
 }
 
 pub struct Case {
@@ -41,6 +42,8 @@ pub struct Case {
     /// By run, the calls that it last failed through.
     pub culprits: Mutex<HashMap<String, Vec<Label>>>,
     pub children: Mutex<HashSet<String>>,
+    /// The tokens that have been handed over and whose answers have yet to arrive.
+    pub tokens: Mutex<HashMap<String, Label>>,
     orders: mpsc::UnboundedSender<Order>,
 }
 
@@ -83,12 +86,25 @@ impl Case {
         }
     }
 
+    pub fn hand_over(&self, token: &str, label: &Label) {
+        self.tokens.lock().unwrap().insert(token.to_owned(), label.clone());
+        let _ = self.orders.send(Order::Complete);
+    }
+
+    fn complete_all(&self, engine: &Durable) {
+        self.tokens
+            .lock()
+            .unwrap()
+            .iter()
+            .for_each(|(token, label)| talk::complete(engine, token.clone(), label.clone()));
+    }
+
     /// Returns whether it is the usual loop, what it took, and the first violation with all that led to it.
-    pub async fn conduct(seed: u64, engine: Durable) -> (bool, Effort, Option<(String, String)>) {
+    pub async fn conduct(seed: u64, talks: bool, engine: Durable) -> (bool, Effort, Option<(String, String)>) {
         let (orders, inbox) = mpsc::unbounded_channel();
         let case = Arc::new(Self {
             seed,
-            program: Program::generate(seed),
+            program: Program::generate(seed, talks),
             round: 0.into(),
             current: format!("{seed}-a").into(),
             ledger: Mutex::default(),
@@ -96,6 +112,7 @@ impl Case {
             picks: Mutex::default(),
             culprits: Mutex::default(),
             children: Mutex::default(),
+            tokens: Mutex::default(),
             orders,
         });
         CASES.lock().unwrap().insert(seed, case.clone());
@@ -142,6 +159,7 @@ impl Case {
                     continue;
                 }
                 () = tokio::time::sleep(Duration::from_secs(3)) => {
+                    self.complete_all(engine);
                     let children: Vec<String> = self.children.lock().unwrap().iter().cloned().collect();
                     for child in children {
                         if self.is_current(&child) && engine.status(&child).await.unwrap() == Status::Paused {
@@ -154,6 +172,9 @@ impl Case {
             self.note(format!("{status}"));
             match status {
                 Status::Success => {
+                    if self.program.talks {
+                        talk::check_stream(engine, &id).await?;
+                    }
                     let received = self.ledger(&id).received.clone();
                     // A re-run needs no message on a topic that the old run has drained.
                     let is_read =
@@ -183,6 +204,7 @@ impl Case {
                     }
                 }
             }
+            Order::Complete => self.complete_all(engine),
             Order::PauseAndResume(run) => {
                 if engine.pause(&run).await.is_ok() {
                     effort.holds += 1;

@@ -170,18 +170,23 @@ impl Scope {
         *counts.entry((self.path.clone(), name.to_owned())).and_modify(|count| *count += 1).or_insert(1)
     }
 
+    fn note_pick(&self, name: &str, label: &str) {
+        if !self.undoing {
+            let picked = (self.run.id.clone(), format!("{}/{name}#{}", self.path, self.count(name)));
+            self.run.case.picks.lock().unwrap().insert(picked, label.to_owned());
+        }
+    }
+
     fn make(&self, id: usize, operation: Operation, label: &str) -> BoxFuture<'static, durable::Result<String>> {
         let name = match &operation {
             Operation::Step(step, ..) => Some(format!("{step:?}").to_lowercase()),
             Operation::Reference => Some("reference".into()),
             Operation::Child(_) => Some("child".into()),
+            Operation::Ask => Some("serve".into()),
             Operation::Receive(topic, _) => Some(TOPICS[*topic].into()),
             _ => None,
         };
-        if let Some(name) = name.filter(|_| !self.undoing) {
-            let picked = (self.run.id.clone(), format!("{}/{name}#{}", self.path, self.count(&name)));
-            self.run.case.picks.lock().unwrap().insert(picked, label.to_owned());
-        }
+        name.into_iter().for_each(|name| self.note_pick(&name, label));
         let is_wrapped = self.run.case.program.one_site && matches!(operation, Operation::Step(..));
         SITES[if is_wrapped { 0 } else { id % SITES.len() }](Made::Operation(Box::new((
             operation,
@@ -214,6 +219,7 @@ impl Scope {
             Does::Reference => Operation::Reference,
             Does::Sleep(ms) => Operation::Sleep(ms),
             Does::Receive(topic, timed) => Operation::Receive(topic, timed),
+            Does::Ask => Operation::Ask,
             _ => Operation::Child(*id),
         };
         let (scope, does, label) = (self.clone(), does.clone(), self.label(*id));
@@ -229,6 +235,7 @@ impl Scope {
                     let is_late = message.is_empty() && scope.run.case.has_messages_ahead(&scope.run.id);
                     is_late.then(|| format!("rule 4: a timer beat an earlier message: {label}"))
                 }
+                (Does::Ask, Ok(receipt)) => scope.hear(&label, receipt),
                 (does, got) => scope.ledger().deliver(&label, got, matches!(does, Does::Child(_))),
             };
             scope.doubt(wrong);
@@ -249,9 +256,10 @@ impl Scope {
                         // A reference is a receipt, whose label would tell the engine whose it is.
                         self.value = Some((self.label(id), value.rsplit('#').next().unwrap().to_owned()));
                     }
-                    Does::Call(..) | Does::Sleep(_) | Does::Receive(..) | Does::Child(_) => {
+                    Does::Call(..) | Does::Sleep(_) | Does::Receive(..) | Does::Child(_) | Does::Ask => {
                         self.operation(&statement).await?;
                     }
+                    Does::Callback(call) => self.callback(id, &call[0]).await?,
                     Does::Race(arms) => self.race(id, &arms).await?,
                     Does::Try(body, fallback) => {
                         if let Err(Fault(_, caught)) = self.clone().block(body).await {
@@ -285,6 +293,28 @@ impl Scope {
             }
             Ok(())
         })
+    }
+
+    /// Returns what is wrong with a reply or an answer.
+    fn hear(&self, label: &Label, receipt: &str) -> Option<String> {
+        let mut ledger = self.ledger();
+        ledger.heard.insert(label.clone(), receipt.to_owned());
+        ledger.deliver(label, Ok(receipt), false)
+    }
+
+    async fn callback(&self, id: usize, call: &Statement) -> Ran {
+        let (label, slot) = (self.label(id), Arc::<Mutex<_>>::default());
+        drop(self.make(id, Operation::Callback(slot.clone()), &label));
+        let opened = slot.lock().unwrap().take().unwrap();
+        let (token, answer) = opened.await;
+        self.note_pick("callback", &label);
+        Self { value: Some((label.clone(), token.clone())), ..self.clone() }.operation(call).await?;
+        self.run.case.hand_over(&token, &label);
+        let answer = answer.await.unwrap();
+        self.run.case.tokens.lock().unwrap().remove(&token);
+        self.ledger().log.push(format!("  {label} is answered {answer:?}"));
+        self.doubt(self.hear(&label, &answer));
+        Ok(())
     }
 
     async fn race(&self, id: usize, arms: &[Statement]) -> Ran {

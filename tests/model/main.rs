@@ -10,6 +10,7 @@ mod interpreter;
 mod ledger;
 mod program;
 mod steps;
+mod talk;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -48,7 +49,8 @@ async fn no_generated_program_gets_a_wrong_result() {
     let listed = listed.split_terminator(',').map(|seed| seed.trim().parse().expect("MODEL_SEEDS"));
     let seeds: BTreeSet<u64> = (first..first + programs).chain(listed).chain(HARD_SEEDS).collect();
     let programs = seeds.len();
-    let cases = stream::iter(seeds).map(|seed| tokio::spawn(Case::conduct(seed, client.clone())));
+    let talks = |seed: u64| talk::IS_POSSIBLE && seed % 3 == 1 && !HARD_SEEDS.contains(&seed);
+    let cases = stream::iter(seeds).map(|seed| tokio::spawn(Case::conduct(seed, talks(seed), client.clone())));
     let ended: Vec<_> = tokio::select! {
         ended = cases.buffer_unordered(400).map(Result::unwrap).collect() => ended,
         () = executor => unreachable!(),

@@ -42,6 +42,10 @@ pub enum Does {
     Join(Vec<Block>, bool),
     Child(Block),
     Undo(Block),
+    /// A request to another run.
+    Ask,
+    /// A callback, whose token is the value of the one call in the block.
+    Callback(Block),
 }
 
 #[derive(Clone, Debug)]
@@ -114,6 +118,8 @@ pub struct Program {
     pub one_text: bool,
     /// All messages are there before it begins, so no wait for one may time out.
     pub sent_ahead: bool,
+    /// Some of its calls are requests or have callbacks, and its steps report progress and append to a stream.
+    pub talks: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -131,16 +137,30 @@ struct Generator {
 }
 
 impl Program {
-    pub fn generate(seed: u64) -> Self {
+    pub fn generate(seed: u64, talks: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
         let usual = rng.u8(..4) == 0;
         let (one_site, one_text, sent_ahead) = (!usual && rng.u8(..6) == 0, rng.bool(), rng.bool());
         let mut generator = Generator { undoes: rng.u8(..5) == 0, rng, ids: 0, one_site };
-        let body = if usual { generator.usual() } else { generator.block(Within::default(), 2..5) };
+        let mut body = if usual { generator.usual() } else { generator.block(Within::default(), 2..5) };
         let untraced = !one_site && generator.rng.u8(..4) == 0;
         let says_little = |report| matches!(report, Report::Naming | Report::Plainly) || untraced && one_text;
         let spares_the_first = usual && matches!(&body[0].does, Does::Each(each) if says_little(each.report));
-        Self { body, usual, undoes: generator.undoes, spares_the_first, untraced, one_site, one_text, sent_ahead }
+        let talks = talks && !one_site;
+        if talks {
+            generator.add_talk(&mut body);
+        }
+        Self {
+            body,
+            usual,
+            undoes: generator.undoes,
+            spares_the_first,
+            untraced,
+            one_site,
+            one_text,
+            sent_ahead,
+            talks,
+        }
     }
 
     /// The most messages that it can take from `topic`.
@@ -172,6 +192,7 @@ impl Does {
     pub fn blocks(&self) -> Vec<&Block> {
         match self {
             Self::Race(body) | Self::Branch(body) | Self::Child(body) | Self::Undo(body) => vec![body],
+            Self::Callback(call) => vec![call],
             Self::Each(Each { body, then, .. }) => vec![body, then],
             Self::Try(body, fallback) => vec![body, fallback],
             Self::Join(arms, _) => arms.iter().collect(),
@@ -188,6 +209,28 @@ impl Generator {
     fn numbered(&mut self, does: Does) -> Statement {
         self.ids += 1;
         Statement { id: self.ids, does }
+    }
+
+    /// Done last, so that a seed has the same shape with and without it.
+    fn add_talk(&mut self, block: &mut Block) {
+        for statement in block {
+            match &mut statement.does {
+                Does::Call(Step::Credit | Step::Tick, _) if self.rng.bool() => statement.does = Does::Ask,
+                Does::Call(step @ (Step::Pay | Step::Book), Arguments::PayeeAndValue) if self.rng.u8(..3) == 0 => {
+                    let call = Does::Call(*step, Arguments::PayeeAndValue);
+                    statement.does = Does::Callback(vec![self.numbered(call)]);
+                }
+                Does::Race(arms) if matches!(arms[0].does, Does::Call(..)) && self.rng.bool() => {
+                    arms[0].does = Does::Ask
+                }
+                Does::Branch(body) | Does::Child(body) => self.add_talk(body),
+                Does::Each(Each { body, then, .. }) | Does::Try(body, then) => {
+                    [body, then].into_iter().for_each(|block| self.add_talk(block));
+                }
+                Does::Join(arms, _) => arms.iter_mut().for_each(|arm| self.add_talk(arm)),
+                _ => {}
+            }
+        }
     }
 
     fn usual(&mut self) -> Block {

@@ -27,6 +27,22 @@ pub fn names_what_was_not_undone(_: &History) -> bool {
     false
 }
 END
+# Nor has it requests, callbacks or progress.
+cat >tests/model/talk.rs <<'END'
+use durable::{Durable, Result};
+use futures_util::future::BoxFuture;
+
+use crate::interpreter::Scope;
+
+pub const IS_POSSIBLE: bool = false;
+pub type Opened = BoxFuture<'static, (String, BoxFuture<'static, Option<String>>)>;
+
+pub fn ask(_: &Scope, _: &str) -> BoxFuture<'static, Result<String>> { unreachable!() }
+pub fn callback() -> Opened { unreachable!() }
+pub fn complete(_: &Durable, _: String, _: String) { unreachable!() }
+pub async fn show(_: &Scope, _: &str) { unreachable!() }
+pub async fn check_stream(_: &Durable, _: &str) -> std::result::Result<(), String> { unreachable!() }
+END
 RUST_LOG=off RUST_LIB_BACKTRACE=0 MODEL_STORIES=0 cargo test --workspace --target-dir .. --test model -- --nocapture 2>&1 | tee model.log
 if grep -q "rule 1: another's" model.log && grep -q "rule 2: a success was repeated" model.log; then
     echo "On the release of format 1, the model test fails, as it should."

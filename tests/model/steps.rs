@@ -2,6 +2,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use durable::{Error, Result, context, step};
@@ -12,6 +13,7 @@ use crate::case::Order;
 use crate::interpreter::{Scope, child};
 use crate::ledger::Label;
 use crate::program::{Step, TOPICS};
+use crate::talk;
 
 tokio::task_local! {
     /// Tells a step's body which logical call it is, out of the engine's sight.
@@ -61,6 +63,9 @@ async fn effect() -> Result<String> {
         ledger.act(&label, fails);
         ledger.execute(&label, context().idempotency_key())
     };
+    if case.program.talks {
+        talk::show(&scope, &label).await;
+    }
     let (mishap, strikes_at, pause) = (fate.u8(..60), fate.u32(1..=2).min(1 + bad_rounds), fate.u64(..8));
     match mishap {
         _ if execution != strikes_at => {}
@@ -92,6 +97,9 @@ pub enum Operation {
     Sleep(u64),
     Receive(usize, bool),
     Child(usize),
+    Ask,
+    /// The callback is left here.
+    Callback(Arc<Mutex<Option<talk::Opened>>>),
 }
 
 pub enum Made {
@@ -135,6 +143,11 @@ fn make(made: Made) -> BoxFuture<'static, Result<String>> {
             durable::wait_for_event(TOPICS[2], &seed.to_string(), timeout(timed)).map(message).boxed()
         }
         Operation::Receive(topic, timed) => durable::recv(TOPICS[topic], timeout(timed)).map(message).boxed(),
+        Operation::Ask => talk::ask(&scope, &label),
+        Operation::Callback(slot) => {
+            *slot.lock().unwrap() = Some(talk::callback());
+            std::future::ready(Ok(String::new())).boxed()
+        }
         Operation::Child(id) => {
             child(seed, id, label.clone(), scope.payee).into_future().map(|ended| Ok(ended?)).boxed()
         }

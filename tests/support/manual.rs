@@ -28,6 +28,8 @@ mod retention {}
 mod schedules {}
 #[doc = include_str!("../../docs/secrets.md")]
 mod secrets {}
+#[doc = include_str!("../../docs/talking.md")]
+mod talking {}
 #[doc = include_str!("../../docs/telemetry.md")]
 mod telemetry {}
 #[doc = include_str!("../../docs/testing.md")]

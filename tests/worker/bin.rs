@@ -31,6 +31,7 @@ async fn main() -> anyhow::Result<()> {
         durable::register(flows::Mailer { region: region.clone() })?;
     }
     let engine = launch_engine(&world).await;
+    world.engine.get_or_init(|| engine.clone());
     world.log(&world.launch.name, "launched", "");
     let obeying = async {
         while let Some(line) = orders.recv().await {

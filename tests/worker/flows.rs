@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use durable::{Failure, Result, Transaction, context, step, workflow};
+use durable::{Failure, Result, Topic, Transaction, context, step, workflow};
 use sqlx::{AssertSqlSafe, PgConnection};
 
 use crate::world::world;
@@ -83,6 +83,39 @@ async fn talker(millis: u64) -> Result<Vec<String>> {
         durable::send(listener.id(), "word", &seen(label, work(label, millis).await)).await;
     }
     Ok(listener.result().await?)
+}
+
+const QUOTE: Topic<(), String> = Topic::new("quote");
+
+/// Serves one request, and is told when to close.
+#[workflow]
+async fn desk(millis: u64) -> Result<Vec<String>> {
+    let request = QUOTE.next(None).await.ok_or("no request")?;
+    request.reply(seen("x", work("x", millis).await)).await;
+    let next = QUOTE.next(None).await.ok_or("no word to close")?;
+    next.reply("a request has come twice".into()).await;
+    Ok(Vec::new())
+}
+
+/// Appends its output, so that only one execution's may count.
+#[step(name = "work")]
+async fn narrate(millis: u64) -> String {
+    let output = act("a", 0).await;
+    context().progress(&output).await;
+    durable::append("said", &output).await;
+    tokio::time::sleep(Duration::from_millis(millis)).await;
+    output
+}
+
+/// Returns a reply and the answer to a callback, so one that is lost or mixed up shows.
+#[workflow]
+async fn haggler(millis: u64) -> Result<Vec<String>> {
+    let (id, callback) = (format!("{}.desk", context().workflow_id()), durable::callback::<String>(None).await);
+    let quote = durable::ask(&id, QUOTE, &()).or_start(desk(millis)).await?;
+    let (said, world) = (seen("a", narrate(millis).await), world());
+    world.engine.get().ok_or("no engine")?.complete(callback.token(), &said).await?;
+    durable::tell(&id, QUOTE, &()).await?;
+    Ok(vec![quote, callback.await.ok_or("no answer")?])
 }
 
 /// The statement that changes a balance, its arguments, and the statement that notes the transfer. Nothing in the tables

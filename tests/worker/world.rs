@@ -2,16 +2,17 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
-use durable::{Failure, Observer, RunEvent, Status};
+use durable::{Durable, Failure, Observer, RunEvent, Status};
 use nix::sys::signal::{Signal, raise};
 use support::worker::{Effect, Launch};
 use tokio::sync::watch;
 
 pub struct World {
     pub launch: Launch,
+    pub engine: OnceLock<Durable>,
     log: File,
     holds: watch::Sender<Vec<String>>,
 }
@@ -23,7 +24,7 @@ pub fn world() -> Arc<World> {
 impl World {
     pub fn new(launch: Launch) -> std::io::Result<Self> {
         let log = File::options().append(true).open(&launch.log)?;
-        Ok(Self { holds: watch::Sender::new(launch.setup.holds.clone()), log, launch })
+        Ok(Self { holds: watch::Sender::new(launch.setup.holds.clone()), engine: OnceLock::new(), log, launch })
     }
 
     /// One unbuffered append, so that the lines of all processes are in order and outlive SIGKILL.

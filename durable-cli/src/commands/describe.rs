@@ -31,6 +31,8 @@ pub fn waiting(waiting: &Waiting) -> String {
         Waiting::Retry { step, until, .. } => format!("the next attempt of {step}, at {}", local(*until)),
         Waiting::Message { topic, until, .. } => format!("a message on {topic:?}{}", timeout(until)),
         Waiting::Event { name, key, until, .. } => format!("the event {name:?} with key {key:?}{}", timeout(until)),
+        Waiting::Reply { id, topic, until, .. } => format!("the reply of {id} on {topic:?}{}", timeout(until)),
+        Waiting::Callback { until, .. } => format!("the answer to a callback{}", timeout(until)),
         Waiting::Condition { until, .. } => format!("a condition, checked next at {}", local(*until)),
         Waiting::Child { id, .. } => format!("the run {id}"),
         Waiting::Resume { step, input, .. } => format!("a resume, to run {step} with {input}"),

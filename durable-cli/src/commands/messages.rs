@@ -7,7 +7,7 @@ use crate::args::Database;
 use crate::error::Result;
 use crate::input;
 use crate::output::Output;
-use crate::text::plain;
+use crate::text::{NOTABLE, plain, styled};
 
 #[derive(Args)]
 pub struct Send {
@@ -39,11 +39,15 @@ impl Send {
         let Self { id, topic, message, idempotency_key } = self;
         let message = input::json("the message", &message)?;
         let engine = database.connect().await?;
+        let warning = durable::__private::why_unread(engine.status(&id).await?);
         match idempotency_key {
             Some(key) => engine.send_once(&id, &topic, &message, &key).await?,
             None => engine.send(&id, &topic, &message).await?,
         }
-        out.either(&json!({"id": id, "topic": topic}), || [plain(format!("sent to {id} on {topic}"))])
+        let mut sent = json!({"id": id, "topic": topic});
+        warning.iter().for_each(|warning| sent["warning"] = warning.as_str().into());
+        out.either(&sent, || [plain(format!("sent to {id} on {topic}"))])?;
+        warning.map_or(Ok(()), |warning| out.note(styled(NOTABLE, format!("warning: {warning}"))))
     }
 }
 

@@ -8,6 +8,7 @@ pub mod messages;
 pub mod migrate;
 mod plan;
 pub mod prune;
+pub mod published;
 pub mod rerun;
 pub mod retry;
 pub mod schedules;
@@ -34,6 +35,8 @@ pub async fn run(command: Command, database: &Database, out: &mut Output) -> Res
         Command::Rerun(rerun) => rerun.run(database, out).await,
         Command::Send(send) => send.run(database, out).await,
         Command::Emit(emit) => emit.run(database, out).await,
+        Command::Published(published) => published.run(database, out).await,
+        Command::Follow(follow) => follow.run(database, out).await,
         Command::Export(export) => export.run(database, out).await,
         Command::Schedules(schedules) => schedules.run(database, out).await,
         Command::Migrate(migrate) => migrate.run(database, out).await,

@@ -1,10 +1,10 @@
 //! `durable show`
 
 use clap::Args;
-use durable::{History, Incident, RunSummary, StoredMessage};
+use durable::{History, Incident, Publication, RunSummary, RunningStep, StoredMessage};
 use serde::Serialize;
 
-use super::{describe, list, tree};
+use super::{describe, list, published, tree};
 use crate::args::Database;
 use crate::error::Result;
 use crate::output::Output;
@@ -30,16 +30,19 @@ struct Shown {
     history: History,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     reruns: Vec<RunSummary>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    published: Vec<Publication>,
 }
 
 impl Show {
     pub async fn run(self, database: &Database, out: &mut Output) -> Result {
         let engine = database.connect().await?;
-        let shown = Shown { history: engine.history(&self.id).await?, reruns: engine.reruns(&self.id).await? };
+        let (history, reruns) = (engine.history(&self.id).await?, engine.reruns(&self.id).await?);
+        let shown = Shown { history, reruns, published: engine.publications(&self.id).await? };
         out.either(&shown, || self.page(&shown))
     }
 
-    fn page(&self, Shown { history, reruns }: &Shown) -> Vec<Line> {
+    fn page(&self, Shown { history, reruns, published }: &Shown) -> Vec<Line> {
         let columns = if self.full { usize::MAX } else { COLUMNS };
         let steps = |operations| table(tree::rows(operations, history.run.status.is_finished(), self.full, columns));
         let backtrace =
@@ -47,6 +50,8 @@ impl Show {
         let sections = [
             ("Warnings", history.warnings.iter().map(|warning| styled(NOTABLE, &warning.message)).collect()),
             ("Steps", steps(&history.operations)),
+            ("Running now", table(history.running.iter().map(|step| running(step, columns)).collect())),
+            ("Published", published::rows(published, columns)),
             ("Set aside by retries", if self.full { steps(&history.superseded) } else { Vec::new() }),
             ("Children", list::rows(&history.children)),
             ("Re-runs", list::rows(reruns)),
@@ -107,6 +112,15 @@ fn facts(History { run, input, output, patches, .. }: &History, columns: usize) 
         facts.push(("Waits for", Some(plain(clip(describe::waiting(waiting), columns.saturating_mul(10))))));
     }
     facts.into_iter().filter_map(|(label, value)| Some(vec![styled(DIM, label), value?])).collect()
+}
+
+fn running(step: &RunningStep, columns: usize) -> Vec<Line> {
+    vec![
+        plain(describe::step(&step.branch, &step.name, 1)),
+        plain(format!("attempt {}", step.attempt)),
+        plain(format!("since {}", local(step.started_at))),
+        step.progress.as_ref().map(|progress| plain(clip(progress, columns))).unwrap_or_default(),
+    ]
 }
 
 fn message(message: &StoredMessage, columns: usize) -> Vec<Line> {

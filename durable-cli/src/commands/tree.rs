@@ -100,6 +100,7 @@ fn name(operation: &Operation, shown_in: &str) -> Line {
         OperationKind::Receive => "recv ",
         OperationKind::Event => "event ",
         OperationKind::Child => "child ",
+        OperationKind::Ask => "ask ",
         _ => "",
     };
     let stray = if relative.is_empty() { String::new() } else { format!("{relative}/") };

@@ -4,6 +4,7 @@ mod changing;
 mod input;
 mod looking;
 mod manners;
+mod published;
 mod repair;
 mod secrets;
 mod serving;

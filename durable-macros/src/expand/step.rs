@@ -93,6 +93,7 @@ fn definition(step: &Step) -> TokenStream {
         field("max_attempts", step.max_attempts.map(count)),
         field("backoff", step.backoff.as_ref().map(backoff)),
         field("timeout", step.timeout.map(duration).map(some)),
+        field("stall_timeout", step.stall_timeout.map(duration).map(some)),
         field("codec", step.codec.is_some().then(|| codec(step.codec))),
         field("version", step.version.map(count)),
         field("record_inputs", step.record_inputs),

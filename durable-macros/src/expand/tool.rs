@@ -11,7 +11,7 @@ use crate::tokens::bare;
 pub fn registration(step: &Step) -> TokenStream {
     let (name, function) = (&step.name, &step.function.sig.ident);
     let [input, reader, result] = ["__input", "__arguments", "__result"].map(variable);
-    let (mut reads, mut arguments) = (Vec::new(), Vec::new());
+    let (mut reads, mut arguments, mut described) = (Vec::new(), Vec::new(), Vec::new());
     for (index, parameter) in step.parameters.iter().enumerate() {
         let (label, value) = (parameter.label(), variable(&format!("__argument_{index}")));
         let (owned, argument) = match bare(&parameter.written.ty) {
@@ -22,6 +22,7 @@ pub fn registration(step: &Step) -> TokenStream {
             ty => (quote!(#ty), quote!(#value)),
         };
         reads.push(quote!(let #value = #reader.get::<#owned>(#label)?;));
+        described.push(quote!(#input.add(#label, (&&#Private::Probe::<#owned>::new()).describer());));
         arguments.push(argument);
     }
     let parameters =
@@ -41,6 +42,11 @@ pub fn registration(step: &Step) -> TokenStream {
                     let #result = #function(#(#arguments),*).await;
                     #returns.tool_output(#result)
                 }))
+            },
+            describe: |#input: &mut #Private::schemas::Parameters| {
+                #[allow(unused_imports)]
+                use #Private::schemas::{WithSchema as _, WithoutSchema as _};
+                #(#described)*
             },
         }
     })

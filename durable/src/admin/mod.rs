@@ -15,8 +15,8 @@
 mod api;
 mod guard;
 mod pages;
-mod params;
-mod problem;
+pub(crate) mod params;
+pub(crate) mod problem;
 mod rerun;
 mod retry;
 mod token;

@@ -168,7 +168,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Body<T> {
 }
 
 /// An error names `what`, the field, the line and the column.
-pub(super) fn json<T: DeserializeOwned>(what: &str, text: &[u8]) -> Answer<T> {
+pub(crate) fn json<T: DeserializeOwned>(what: &str, text: &[u8]) -> Answer<T> {
     let refuse = |error: &dyn std::fmt::Display| Problem::invalid(format!("{what} is not valid: {error}"));
     let mut reader = serde_json::Deserializer::from_slice(text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text));
     let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| match error.inner().is_data() {

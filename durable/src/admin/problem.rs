@@ -7,10 +7,10 @@ use serde_json::json;
 
 use crate::{EngineError, ErrorKind};
 
-pub(super) type Answer<T = Response> = Result<T, Problem>;
+pub(crate) type Answer<T = Response> = Result<T, Problem>;
 
 #[derive(Clone, Debug)]
-pub(super) struct Problem {
+pub(crate) struct Problem {
     pub status: StatusCode,
     pub message: String,
 }
@@ -34,6 +34,8 @@ impl Problem {
             409 => "conflict",
             413 => "too_large",
             415 => "unsupported_media_type",
+            422 => "wrong_shape",
+            429 => "too_many_requests",
             503 => "unavailable",
             _ => "internal",
         }
@@ -45,8 +47,8 @@ impl From<EngineError> for Problem {
         let status = match error.kind() {
             ErrorKind::InvalidInput => StatusCode::BAD_REQUEST,
             ErrorKind::NotFound => StatusCode::NOT_FOUND,
-            ErrorKind::Conflict => StatusCode::CONFLICT,
-            ErrorKind::Database | ErrorKind::ShutDown => StatusCode::SERVICE_UNAVAILABLE,
+            ErrorKind::Conflict | ErrorKind::NoReply => StatusCode::CONFLICT,
+            ErrorKind::Database | ErrorKind::ShutDown | ErrorKind::TimedOut => StatusCode::SERVICE_UNAVAILABLE,
             ErrorKind::Configuration | ErrorKind::Decode => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, error)

@@ -10,7 +10,7 @@ use crate::codec::{Digest, Payload};
 use crate::engine::Durable;
 use crate::error::{EngineError, Error};
 use crate::model::time::{between, rfc3339};
-use crate::model::{Incident, RunSummary, StoredMessage, Warning};
+use crate::model::{Incident, RunSummary, RunningStep, StoredMessage, Warning};
 use crate::replay::graph::{Graph, Node};
 use crate::replay::{Entry, OperationKind, Origin, State};
 use crate::store::listing::{self, Dossier};
@@ -28,6 +28,9 @@ pub struct History {
     pub output: Option<Payload>,
     /// Its operations, in the order in which they were first recorded. A step is recorded when an attempt ends.
     pub operations: Vec<Operation>,
+    /// The steps that have been running for a second or so, the longest-running first: up to 100.
+    #[serde(default)]
+    pub running: Vec<RunningStep>,
     /// The operations that retries have set aside.
     pub superseded: Vec<Operation>,
     /// Its children, oldest first.
@@ -177,7 +180,7 @@ impl Durable {
 
 impl History {
     pub(super) fn new(
-        Dossier { summary, input, output, journal, children, incidents, warnings, messages }: Dossier,
+        Dossier { summary, input, output, journal, children, incidents, warnings, messages, running }: Dossier,
     ) -> Self {
         let received: HashSet<i64> = journal.current.iter().filter_map(|entry| entry.outcome.message()).collect();
         let markers = journal.current.iter().filter(|entry| entry.kind == OperationKind::Patch);
@@ -198,6 +201,7 @@ impl History {
             input,
             output,
             operations: operations(journal.current).collect(),
+            running,
             superseded: rounds.into_iter().flat_map(|(_, entries)| operations(entries)).collect(),
             children,
             incidents,

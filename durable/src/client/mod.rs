@@ -1,5 +1,6 @@
 //! What an application or an operator asks of a launched engine.
 
+pub(crate) mod callbacks;
 mod control;
 mod history;
 mod inspect;
@@ -9,6 +10,7 @@ mod overview;
 pub(crate) mod page;
 mod plan;
 mod prune;
+pub(crate) mod published;
 mod rerun;
 mod retry;
 mod retry_all;

@@ -39,6 +39,16 @@ impl Payload {
         Self::from_parts(JSON, value.to_string().into_bytes())
     }
 
+    #[cfg(feature = "admin")]
+    pub(crate) fn from_raw_json(json: &RawValue) -> Self {
+        Self::from_parts(JSON, json.get().into())
+    }
+
+    #[cfg(feature = "admin")]
+    pub(crate) fn is_json(&self) -> bool {
+        self.tag == JSON
+    }
+
     pub(crate) fn tag(&self) -> i16 {
         self.tag
     }

@@ -10,6 +10,8 @@ use tokio_util::task::TaskTracker;
 use super::Settings;
 use super::capacity::{Lenders, Memory, Residents};
 use super::fleet::Fleet;
+use super::replies::Replies;
+use super::run::activity::Spent;
 use super::upkeep::Upkeep;
 use super::watch::Watch;
 use crate::error::EngineError;
@@ -41,6 +43,8 @@ pub(crate) struct Core {
     pub(super) residents: Residents,
     pub memory: Memory,
     pub watch: Watch,
+    pub(super) replies: Replies,
+    pub(super) spent_activities: Spent,
     /// The connection that timers, schedules and recovery take turns on.
     pub(super) maintenance: tokio::sync::Mutex<DedicatedConnection>,
     pub lenders: Lenders,
@@ -83,6 +87,10 @@ impl Core {
         }
     }
 
+    pub fn is_any_live() -> bool {
+        !LIVE.read().is_empty()
+    }
+
     pub(super) fn enlist(self: &Arc<Self>) {
         LIVE.write().push(self.clone());
     }
@@ -95,6 +103,10 @@ impl Core {
         self.watch.close();
         self.db.hang_up();
         LIVE.write().retain(|live| !std::ptr::eq(&**live, self));
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        self.stopped.is_cancelled()
     }
 
     /// Runs `task` until shutdown is over.
@@ -144,6 +156,22 @@ impl Core {
                     self.announce_work();
                 }
             }
+        }
+    }
+
+    /// Says here that a run has a request. The transaction that posted it has told the fleet.
+    pub fn announce_request(&self, key: RunKey, has_owner: bool) {
+        self.residents.get(key).inspect(|run| run.expect_mail(None));
+        if !has_owner {
+            self.fleet.dispatch.notify();
+        }
+    }
+
+    /// Says here that some request has been answered, unless the hint of that transaction will.
+    pub fn announce_replies(&self) {
+        if !self.fleet.hints.is_listening() {
+            self.replies.check_all();
+            self.fleet.dispatch.notify();
         }
     }
 

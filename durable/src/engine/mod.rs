@@ -7,7 +7,7 @@
 //! | `fleet` | who executes what: the lease, recovery, dispatch, timers and hints |
 //! | `upkeep` | schedules and retention |
 //! | `capacity` | how many runs, bytes and transactions this executor takes on |
-//! | `watch` | callers who await runs |
+//! | `watch`, `replies` | callers who await runs, and replies |
 //! | `telemetry` | spans, metrics and observers |
 //! | `hooks`, `harness` | the test kit's one seam, and what plugs into it |
 
@@ -18,6 +18,7 @@ mod fleet;
 #[cfg(feature = "testing")]
 pub(crate) mod harness;
 mod hooks;
+mod replies;
 pub(crate) mod run;
 mod setup;
 pub(crate) mod telemetry;

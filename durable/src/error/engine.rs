@@ -31,6 +31,10 @@ pub enum ErrorKind {
     Decode,
     /// The engine has shut down. Runs that it started go on elsewhere.
     ShutDown,
+    /// The run that was asked has ended, continued as new or dropped the request, without replying.
+    NoReply,
+    /// No reply came within the timeout.
+    TimedOut,
 }
 
 impl EngineError {

@@ -5,6 +5,7 @@ mod failure;
 mod filter;
 mod isolation;
 pub(crate) mod limits;
+mod live;
 mod overview;
 mod queue;
 mod retention;
@@ -21,6 +22,7 @@ pub(crate) use failure::Cause;
 pub use failure::{AbandonedStep, FailedCompensation, Failure};
 pub use filter::Filter;
 pub use isolation::Isolation;
+pub use live::{Publication, RunningStep, StreamEvent};
 pub use overview::{ExecutorInfo, QueueInfo, StatusCount, WorkflowInfo};
 pub use queue::Queue;
 pub use retention::{PruneReport, Retention};
@@ -91,4 +93,12 @@ impl Era {
     pub fn salt(self, place: &[u8]) -> Vec<u8> {
         if self.0 > 1 { [place, b"era", &self.0.to_be_bytes()].concat() } else { place.to_vec() }
     }
+}
+
+/// An incarnation that is to gain runs, and the server that is known to have its row. On another, its number may be
+/// nobody's, or somebody else's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Owner {
+    pub incarnation: Incarnation,
+    pub server: Server,
 }

@@ -60,6 +60,20 @@ pub enum Waiting {
     /// [`Retry::again`](crate::Retry::again).
     #[non_exhaustive]
     Culprit { candidates: Vec<String> },
+    /// The reply of the run `id` to a request on `topic`, or the timeout.
+    #[non_exhaustive]
+    Reply {
+        id: String,
+        topic: String,
+        #[serde(with = "rfc3339::optional")]
+        until: Option<SystemTime>,
+    },
+    /// The answer to a callback, or the timeout.
+    #[non_exhaustive]
+    Callback {
+        #[serde(with = "rfc3339::optional")]
+        until: Option<SystemTime>,
+    },
 }
 
 impl Waiting {
@@ -68,6 +82,7 @@ impl Waiting {
         match *self {
             Self::Sleep { until } | Self::Retry { until, .. } | Self::Condition { until } => Some(until),
             Self::Message { until, .. } | Self::Event { until, .. } => until,
+            Self::Reply { until, .. } | Self::Callback { until } => until,
             Self::Child { .. } | Self::Resume { .. } | Self::Decision { .. } | Self::Culprit { .. } => None,
         }
     }
@@ -78,6 +93,6 @@ impl Waiting {
 
     /// Whether it depends on someone outside who may never come.
     pub(crate) fn can_be_abandoned(&self) -> bool {
-        matches!(self, Self::Message { .. } | Self::Event { .. })
+        matches!(self, Self::Message { .. } | Self::Event { .. } | Self::Callback { .. })
     }
 }

@@ -46,6 +46,12 @@ pub enum WarningKind {
     NestedTransaction,
     /// Other runs wait for this one's slot, or a schedule for its end.
     HoldsWorkBack,
+    /// A request, or the answer to a callback, did not decode and was sent back.
+    RequestRefused,
+    /// A step's progress could not be stored, or read back.
+    ProgressIgnored,
+    /// An item or a value came from a task that had outlived its step, or never had one.
+    NotPublished,
     /// A sort that a later release has stored.
     #[serde(other)]
     Other,

@@ -91,6 +91,7 @@ pub struct StepDef {
     pub max_attempts: u32,
     pub backoff: Backoff,
     pub timeout: Option<Duration>,
+    pub stall_timeout: Option<Duration>,
     pub codec: Codec,
     pub version: u32,
     pub record_inputs: bool,
@@ -108,6 +109,7 @@ impl StepDef {
             jitter: 0.2,
         },
         timeout: None,
+        stall_timeout: None,
         codec: Codec::Auto,
         version: 0,
         record_inputs: false,
@@ -138,6 +140,7 @@ pub struct ToolDef {
     pub parameters: &'static [(&'static str, &'static str)],
     pub location: &'static str,
     pub call: fn(&Payload) -> Result<ToolFuture, CodecError>,
+    pub describe: fn(&mut super::schemas::Parameters),
 }
 
 pub struct Registered(pub &'static WorkflowDef);

@@ -4,6 +4,7 @@ mod defs;
 mod instances;
 pub mod probes;
 mod returns;
+pub mod schemas;
 pub mod stored_error;
 mod tools;
 

@@ -153,6 +153,10 @@ impl Branches {
         Self { all: [root].into(), patch_points: Vec::new(), loops: Loops::default() }
     }
 
+    pub fn path(&self, branch: BranchId) -> Arc<str> {
+        self.all[branch.0].path.clone()
+    }
+
     pub fn call(&mut self, call: &Calling) -> Place {
         let (caller, name, opens_branch) = (call.branch, &*call.name, call.kind.opens_branch());
         let next = BranchId(self.all.len());

@@ -110,7 +110,7 @@ impl Replay {
         std::future::pending().await
     }
 
-    pub(super) fn stop(&self, halt: Halt) {
+    pub fn stop(&self, halt: Halt) {
         self.journal().stop(halt);
         self.notifier.notify();
     }

@@ -6,10 +6,10 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::Site;
 use super::branches::{Cue, PatchPoint};
 use super::journal::Displaced;
 use super::retry::Unless;
+use super::{Rider, Site};
 use crate::codec::{Digest, Payload, Words};
 use crate::error::{EngineError, Error};
 use crate::model::Failure;
@@ -32,6 +32,7 @@ macro_rules! numbered {
         }
     };
 }
+pub(crate) use numbered;
 
 numbered! {
     /// The sort of an operation in a run's history.
@@ -60,6 +61,10 @@ numbered! {
         Compensation = 10,
         /// A `patched` that chose the new code.
         Patch = 11,
+        /// An `ask` of another run.
+        Ask = 12,
+        /// The wait for a `callback`'s answer.
+        Callback = 13,
     }
 }
 
@@ -93,12 +98,22 @@ impl OperationKind {
 
     /// Whether it may have an effect outside the run.
     pub(super) fn acts(self) -> bool {
-        matches!(self, Self::Step | Self::Child | Self::Request)
+        self.sets_work_going() || self == Self::Request
+    }
+
+    /// Whether the application's code acts on it, and may have though there is no result.
+    pub(super) fn sets_work_going(self) -> bool {
+        matches!(self, Self::Step | Self::Child | Self::Ask)
     }
 
     /// Whether its result comes through the inbox.
     pub(super) fn is_mail(self) -> bool {
-        matches!(self, Self::Receive | Self::Event | Self::Child | Self::Join)
+        self.receives() || matches!(self, Self::Child | Self::Join | Self::Ask)
+    }
+
+    /// Whether it uses up a letter, or times out.
+    pub(super) fn receives(self) -> bool {
+        matches!(self, Self::Receive | Self::Event | Self::Callback)
     }
 }
 
@@ -180,6 +195,11 @@ pub(crate) struct Detail {
     /// The inbox number of the message that a receive took.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<i64>,
+    /// Its sender waits for a reply.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub asked: bool,
+    #[serde(skip)]
+    pub rider: Option<Rider>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub child: Option<String>,
     /// The child reports its end to this run's inbox.
@@ -226,7 +246,7 @@ impl Entry {
         let answer = self.outcome.payload.as_ref().map(Payload::bytes);
         self.outcome.state == State::Ok
             && match self.kind {
-                OperationKind::Receive | OperationKind::Event => answer.is_none(),
+                kind if kind.receives() => answer.is_none(),
                 OperationKind::Condition => matches!(answer, Some(b"false" | b"null")),
                 kind => kind == OperationKind::Sleep,
             }
@@ -283,7 +303,11 @@ impl Outcome {
 
     /// Roughly what it adds to a batch.
     pub fn weight(&self) -> usize {
-        128 + self.payload.as_ref().map_or(0, Payload::size) + self.detail_size()
+        128 + self.payload.as_ref().map_or(0, Payload::size) + self.detail_size() + self.rider().map_or(0, Rider::size)
+    }
+
+    pub fn rider(&self) -> Option<&Rider> {
+        self.detail(|detail| detail.rider.as_ref())
     }
 
     fn detail_size(&self) -> usize {
@@ -305,9 +329,8 @@ impl Entry {
     /// Whether it tells of other rows in the engine's tables.
     pub(super) fn is_from_the_database(&self) -> bool {
         match self.kind {
-            OperationKind::Child | OperationKind::Join => true,
-            OperationKind::Receive | OperationKind::Event | OperationKind::Request => self.outcome.state.is_result(),
-            _ => false,
+            OperationKind::Child | OperationKind::Join | OperationKind::Ask => true,
+            kind => (kind.receives() || kind == OperationKind::Request) && self.outcome.state.is_result(),
         }
     }
 }

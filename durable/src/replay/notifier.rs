@@ -93,7 +93,7 @@ impl Notifier {
         std::ptr::from_ref(self).addr()
     }
 
-    pub(super) fn notify_unless_attended(&self) {
+    pub fn notify_unless_attended(&self) {
         if !self.attended.load(Ordering::SeqCst) {
             self.notify();
         }

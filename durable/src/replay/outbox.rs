@@ -4,7 +4,7 @@ use std::collections::{HashSet, VecDeque};
 
 use smallvec::SmallVec;
 
-use super::{Entry, OpId, OperationKind};
+use super::{Entry, OpId};
 
 /// How an entry is written, and who waits for that.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,7 +72,7 @@ impl Pending {
             results: result.into(),
             mail: (result && entry.kind.is_mail()).into(),
             ahead: (manner == Manner::Ahead).into(),
-            facts: (result || awaited && matches!(entry.kind, OperationKind::Step | OperationKind::Child)).into(),
+            facts: (result || awaited && entry.kind.sets_work_going()).into(),
         }
     }
 

@@ -10,7 +10,7 @@ use super::runs::{Claimed, ClaimedRow, claimed_columns};
 use super::starts::Identity;
 use super::{Db, DedicatedConnection, Query, StoreError, StoreResult};
 use crate::model::time::{from_micros, micros};
-use crate::model::{Epoch, Incarnation, Queue, RunKey, Server};
+use crate::model::{Epoch, Incarnation, Owner, Queue, RunKey, Server};
 
 /// The transactions that the last look at the table could not see.
 ///
@@ -239,12 +239,12 @@ const COUNT_STARTS: &str = "
 /// Takes `picks`, apart from any that is locked, and lets go of the claim lock.
 pub(crate) async fn claim(
     connection: &mut DedicatedConnection,
-    me: Incarnation,
+    me: Owner,
     identity: &Identity,
     picks: &[Pick],
 ) -> StoreResult<Vec<ClaimedRow>> {
     let claim = Query::new(CLAIM)
-        .bind(me.0)
+        .bind(me.incarnation.0)
         .bind(identity.executor_id.as_str())
         .bind(identity.app_version.as_str())
         .column(picks, |pick| pick.key.0)
@@ -253,11 +253,11 @@ pub(crate) async fn claim(
         .column(picks, |pick| pick.timeout.map(micros))
         .column(picks, |pick| pick.undoable);
     let rated: Vec<&str> = picks.iter().filter_map(|pick| pick.rated.as_deref()).collect();
-    let mut queries = vec![claim];
+    let mut queries = vec![super::leases::same_server(vec![me.server.0]), claim];
     if !rated.is_empty() {
         queries.push(Query::new(COUNT_STARTS).bind(rated));
     }
-    Claimed::from_rows(&connection.run_all(&queries).await?[0], &connection.seal())
+    Claimed::from_rows(&connection.run_all(&queries).await?[1], &connection.seal())
 }
 
 pub(crate) struct Swept {

@@ -1,6 +1,8 @@
 //! The numbers and tags that columns hold. A statement names one as `{Slot::Strict}`, which [`lookup`] fills in.
 
-use crate::replay::{OperationKind, Origin, State};
+use serde::{Deserialize, Serialize};
+
+use crate::replay::{CallbackChange, OperationKind, Origin, State, numbered};
 
 /// `runs.slot`: how long a run counts against its limits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,19 +14,27 @@ pub(crate) enum Slot {
     Strict = 2,
 }
 
-/// `inbox.kind`.
-#[derive(Clone, Copy)]
-pub(super) enum InboxKind {
-    Message = 0,
-    Event = 1,
-    Child = 2,
-    /// A message that is only kept for its idempotency key.
-    Spent = 3,
+numbered! {
+    /// `inbox.kind`.
+    pub(super) enum InboxKind {
+        Message = 0,
+        Event = 1,
+        Child = 2,
+        /// A message that is only kept for its idempotency key.
+        Spent = 3,
+        /// Word that a request has been answered; the topic is its tag.
+        Reply = 4,
+        /// An answer to a callback; the topic is its token's digest.
+        Callback = 5,
+    }
 }
 
-impl InboxKind {
-    pub fn from_code(code: i16) -> Option<Self> {
-        [Self::Message, Self::Event, Self::Child, Self::Spent].into_iter().find(|&kind| kind as i16 == code)
+numbered! {
+    /// `requests.refusal`: why a request has no reply.
+    pub(crate) enum Refusal {
+        Undecodable = 0,
+        Dropped = 1,
+        ContinuedAsNew = 2,
     }
 }
 
@@ -57,8 +67,10 @@ pub(super) fn lookup(name: &str) -> Option<String> {
     }
     let number = numbers! {
         Slot: None Ordinary Strict;
-        InboxKind: Message Event Child Spent;
-        OperationKind: Receive Event Patch;
+        InboxKind: Message Event Child Spent Reply Callback;
+        Refusal: Undecodable Dropped ContinuedAsNew;
+        CallbackChange: Open Accept Close;
+        OperationKind: Step Receive Event Patch;
         Origin: Reused;
         State: Ok Err FailedAttempt;
     };

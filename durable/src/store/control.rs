@@ -132,6 +132,17 @@ macro_rules! orders {
     };
 }
 
+/// A retry may take another way, on which the run keeps what it had dropped. If not, its replay drops it again.
+macro_rules! reopened {
+    () => {
+        "with callbacks as (update {s}.callbacks set is_open = true where run = $1 and not is_open and not is_answered
+                            and coalesce(until > {s}.now(), true)),
+              requests as (update {s}.requests set answered_at = null, refusal = null
+                           where run = $1 and refusal = {Refusal::Dropped}
+                           and exists (select from {s}.inbox where run_key = $1 and seq = letter offset 0))"
+    };
+}
+
 fn with_orders<'a>(seal: &Seal, sql: &'static str, run: &LockedRun, under: Under<'a>) -> Query<'a> {
     Query::new(sql)
         .bind(run.key.0)
@@ -144,7 +155,8 @@ fn with_orders<'a>(seal: &Seal, sql: &'static str, run: &LockedRun, under: Under
 /// Puts a locked run that has not ended back into line, with its directives and retry state as they are in `run`.
 pub(crate) async fn resume(transaction: &Open<'_>, run: &LockedRun, under: Under<'_>) -> StoreResult<()> {
     const SQL: &str = concat!(
-        "update {s}.runs
+        reopened!(),
+        " update {s}.runs
          set status = 'ENQUEUED', reason = null, waiting = null, owner = null, epoch = epoch + 1, changed = {s}.xid(),
              slot = case slot when {Slot::Strict} then slot else {Slot::None} end, ",
         orders!(),
@@ -156,7 +168,8 @@ pub(crate) async fn resume(transaction: &Open<'_>, run: &LockedRun, under: Under
 /// Likewise for a run that has ended, whose failure is kept for the history.
 pub(crate) async fn revive(transaction: &Open<'_>, run: &LockedRun, under: Under<'_>) -> StoreResult<()> {
     const SQL: &str = concat!(
-        "with noted as (
+        reopened!(),
+        ", noted as (
              insert into {s}.incidents (run_key, epoch, status, executor_id, failure)
              select key, epoch, status, executor_id, failure from {s}.runs where key = $1 on conflict do nothing)
          update {s}.runs

@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use super::codes::Refusal;
 use super::query::json;
 use super::runs::Verdict;
 use super::starts::NewRun;
@@ -81,13 +82,20 @@ macro_rules! end_run {
     };
 }
 
+macro_rules! ended {
+    () => {
+        "returning r.key, case when r.asked then {s}.leave_unanswered(r.key) end"
+    };
+}
+
 const FINISH: &str = concat!(
     end_run!(),
     " from (select unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7))
            u (key, owner, epoch, status, codec, output, failure),
            lateral (select key from {s}.runs where key = u.key and epoch = u.epoch and coalesce(owner, 0) = u.owner
                     for no key update skip locked) held
-      where r.key between held.key and held.key returning r.key"
+      where r.key between held.key and held.key ",
+    ended!()
 );
 
 /// Also tells parents and starts error workflows. A run whose parent is locked is skipped like one that is itself, unless
@@ -116,7 +124,8 @@ const FINISH_LINKED: &str = concat!(
          from held where handler is not null on conflict (id) do nothing
      ) ",
     end_run!(),
-    " from held u where r.key between u.key and u.key and (select count(*) from told) >= 0 returning r.key"
+    " from held u where r.key between u.key and u.key and (select count(*) from told) >= 0 ",
+    ended!()
 );
 
 impl Finish {
@@ -196,7 +205,8 @@ fn stored_waits(seal: &Seal, waits: &[Waiting]) -> String {
     if waits.iter().any(Waiting::may_quote_values) { seal.text(&json(&waits)) } else { json(&waits) }
 }
 
-/// Starts the run afresh with `input`. Its inbox keeps all but the messages `read` and the ends of its children.
+/// Starts the run afresh with `input`. Its inbox keeps all but the messages `read` and what answers its own
+/// operations. The replies that may be asked for again stay too.
 pub(crate) async fn continue_as_new(db: &Db, fence: Fence, input: &Payload, read: &[i64]) -> StoreResult<()> {
     const RESTART: &str = "
         update {s}.runs
@@ -206,14 +216,26 @@ pub(crate) async fn continue_as_new(db: &Db, fence: Fence, input: &Payload, read
         where key = $1";
     const FORGET: &str = "
         with journal as (delete from {s}.entries where run_key = $1),
+             activities as (delete from {s}.activities where run = $1),
+             callbacks as (delete from {s}.callbacks where run = $1),
+             requests as (delete from {s}.requests
+                          where run = $1 and not repeatable and answered_at < {s}.now() - interval '10 minutes'),
              keyed as (update {s}.inbox set seq = -seq, kind = {InboxKind::Spent}, codec = null, payload = null
                        where run_key = $1 and seq = any ($2) and idempotency_key is not null)
-        delete from {s}.inbox where run_key = $1 and 
-          (kind = {InboxKind::Child} or seq = any ($2) and idempotency_key is null)";
+        delete from {s}.inbox where run_key = $1
+        and (kind in ({InboxKind::Child}, {InboxKind::Reply}, {InboxKind::Callback})
+             or seq = any ($2) and idempotency_key is null)";
+    const CLOSE: &str = "
+        select {s}.change_callback(run, digest, {CallbackChange::Close}, null) from {s}.callbacks where run = $1 and is_open";
     let key = fence.key.0;
-    let restart = Query::new(RESTART).bind(key).payload(&db.seal, input);
-    db.run_all(&[super::control::fence(Some(fence)), restart, Query::new(FORGET).bind(key).bind(read.to_vec())])
-        .await?;
+    db.run_all(&[
+        super::control::fence(Some(fence)),
+        Query::new(RESTART).bind(key).payload(&db.seal, input),
+        super::requests::refusing(fence.key, read, Refusal::ContinuedAsNew),
+        Query::new(CLOSE).bind(key),
+        Query::new(FORGET).bind(key).bind(read.to_vec()),
+    ])
+    .await?;
     Ok(())
 }
 

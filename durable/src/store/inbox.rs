@@ -20,6 +20,10 @@ pub(crate) enum Topic {
     Message(String),
     Event(String),
     Child(String),
+    /// By the request's tag.
+    Reply(String),
+    /// By the token's digest.
+    Callback(String),
 }
 
 /// Names hold no control character, so the separator cannot be part of either.
@@ -38,6 +42,8 @@ pub(crate) struct Letter {
     pub payload: Option<Payload>,
     /// For a child: how it ended, likewise.
     pub child: Option<Box<Seen>>,
+    /// Its sender waits for a reply.
+    pub asked: bool,
 }
 
 #[derive(Debug)]
@@ -68,11 +74,21 @@ fn letter(row: &Row, seal: &Seal, seq: i64) -> StoreResult<Option<Letter>> {
         Some(InboxKind::Message) => Topic::Message(row.try_get("topic")?),
         Some(InboxKind::Event) => Topic::Event(row.try_get("topic")?),
         Some(InboxKind::Child) => Topic::Child(row.try_get("topic")?),
+        Some(InboxKind::Reply) => Topic::Reply(row.try_get("topic")?),
+        Some(InboxKind::Callback) => Topic::Callback(row.try_get("topic")?),
         Some(InboxKind::Spent) | None => return Ok(None),
     };
     let child = row.try_get::<_, Option<i64>>("key")?.map(|_| Seen::from_row(row, seal)).transpose()?.map(Box::new);
     let (size, payload) = (row.try_get::<_, i32>("size")? as usize, row.payload(seal, "codec", "payload")?);
-    Ok(Some(Letter { seq, topic, sent_at: row.try_get("sent_at")?, size, payload, child }))
+    Ok(Some(Letter {
+        seq,
+        topic,
+        sent_at: row.try_get("sent_at")?,
+        size,
+        payload,
+        child,
+        asked: row.try_get("asked")?,
+    }))
 }
 
 /// The contents of the letters `seqs`, in turn. `None` for one that is gone.
@@ -93,7 +109,7 @@ pub(crate) struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    fn bind(&self, sql: &'static str, seal: &Seal) -> Query<'a> {
+    pub(super) fn bind(&self, sql: &'static str, seal: &Seal) -> Query<'a> {
         Query::new(sql).bind(self.to).bind(self.topic).payload(seal, self.payload).bind(self.idempotency_key)
     }
 }

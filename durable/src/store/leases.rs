@@ -108,6 +108,11 @@ macro_rules! mark {
 }
 pub(super) use mark;
 
+/// Makes its transaction fail unless it runs on the server that each of these is.
+pub(super) fn same_server(servers: Vec<SystemTime>) -> Query<'static> {
+    Query::new("select {s}.same_server($1)").bind(servers)
+}
+
 /// For a transaction that a frozen executor could keep open, by not sending all of it or not reading its answer.
 pub(super) fn marking(me: Incarnation) -> Query<'static> {
     Query::new(concat!("select ", mark!())).bind(me.0)

@@ -7,9 +7,9 @@ use tokio_postgres::Row;
 use super::journals::{self, Stored};
 use super::query::Columns;
 use super::runs::{Verdict, cause};
-use super::{Db, Query, Seal, StoreResult, warnings};
+use super::{Db, Query, Seal, StoreResult, activities, warnings};
 use crate::codec::Payload;
-use crate::model::{Incident, RunKey, RunSummary, Status, StoredMessage, Stranded, Warning};
+use crate::model::{Incident, RunKey, RunSummary, RunningStep, Status, StoredMessage, Stranded, Warning};
 
 macro_rules! summary_columns {
     () => {
@@ -125,6 +125,7 @@ pub(crate) struct Dossier {
     pub incidents: Vec<Incident>,
     pub warnings: Vec<Warning>,
     pub messages: Vec<(i64, StoredMessage)>,
+    pub running: Vec<RunningStep>,
 }
 
 pub(super) const CHILDREN: &str = concat!("select ", summary_columns!(), " from {s}.runs r where r.parent_key = $1");
@@ -145,15 +146,19 @@ pub(crate) async fn dossier(db: &Db, key: RunKey) -> StoreResult<Option<Dossier>
         Query::new(format!("{CHILDREN} order by r.key + 0")).bind(key.0),
         Query::new(INCIDENTS).bind(key.0),
         warnings::of_run(key),
+        activities::running_in(key),
         journals::of_run(key),
         Query::new(format!("{MESSAGES} order by seq")).bind(key.0),
     ];
-    let Ok([run, children, incidents, warned, journal, messages]) = <[_; 6]>::try_from(db.snapshot(&queries).await?)
+    let Ok([run, children, incidents, warned, running, journal, messages]) =
+        <[_; 7]>::try_from(db.snapshot(&queries).await?)
     else {
         return Ok(None);
     };
     let seal = &db.seal.for_show();
-    let Some(mut dossier) = Dossier::new(seal, &run, &children, &incidents, &warned)? else { return Ok(None) };
+    let Some(mut dossier) = Dossier::new(seal, &run, &children, &incidents, &warned, &running)? else {
+        return Ok(None);
+    };
     dossier.journal = journals::read(journal, seal)?;
     dossier.messages = messages.into_iter().map(|row| message(&row, seal)).collect::<StoreResult<_>>()?;
     Ok(Some(dossier))
@@ -167,6 +172,7 @@ impl Dossier {
         children: &[Row],
         incidents: &[Row],
         warned: &[Row],
+        running: &[Row],
     ) -> StoreResult<Option<Self>> {
         let Some(run) = run.first() else { return Ok(None) };
         let own = with_stranded(run, seal)?;
@@ -185,6 +191,7 @@ impl Dossier {
             incidents: incidents.iter().map(incident).collect::<StoreResult<_>>()?,
             messages: Vec::new(),
             warnings: warned.iter().map(|row| warnings::read(row, seal)).collect::<StoreResult<_>>()?,
+            running: running.iter().map(|row| activities::running(row, seal)).collect::<StoreResult<_>>()?,
             summary: own,
         }))
     }

@@ -22,6 +22,10 @@ const MIGRATIONS: &[&str] = &[
         "\n",
         include_str!("migrations/0002_mail.sql"),
         "\n",
+        include_str!("migrations/0002_requests.sql"),
+        "\n",
+        include_str!("migrations/0002_activities.sql"),
+        "\n",
         include_str!("migrations/0002_stopping.sql"),
         "\n",
         include_str!("migrations/0002_grants.sql")

@@ -5,6 +5,8 @@
 //!
 //! Columns are read by name, except by `journals` and `writer`, which every step passes through.
 
+pub(crate) mod activities;
+pub(crate) mod callbacks;
 mod checkout;
 pub(crate) mod claims;
 pub(crate) mod codes;
@@ -31,7 +33,9 @@ mod pool;
 pub(crate) mod published;
 mod query;
 pub(crate) mod quota;
+pub(crate) mod requests;
 pub(crate) mod retention;
+mod riders;
 pub(crate) mod runs;
 pub(crate) mod schedules;
 mod schema;

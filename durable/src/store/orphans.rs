@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
-use super::leases::marking;
+use super::leases::{marking, same_server};
 use super::query::{keys, values};
 use super::runs::{Claimed, ClaimedRow, claimed_columns};
 use super::starts::Identity;
 use super::{Db, DedicatedConnection, Query, StoreResult, warnings};
 use crate::model::time::between;
-use crate::model::{Incarnation, Notice, RunKey};
+use crate::model::{Incarnation, Notice, Owner, RunKey};
 
 /// The runs `o` whose owners have no row in `executors`. Only the gaps between live incarnations are searched, so the
 /// runs of the living cost nothing.
@@ -171,7 +171,7 @@ pub(crate) const PAGE: usize = 500;
 /// Takes runs of dead incarnations that are of these `workflows`.
 pub(crate) async fn recover(
     connection: &mut DedicatedConnection,
-    (me, identity): (Incarnation, &Identity),
+    (Owner { incarnation: me, server }, identity): (Owner, &Identity),
     workflows: &[String],
     wanted: Wanted<'_>,
     failed_trials: &[FailedTrial],
@@ -192,7 +192,10 @@ pub(crate) async fn recover(
         .column(failed_trials, |trial| trial.alone.as_ref().map(|(_, id)| id.as_str()))
         .bind(strikes)
         .bind(company);
-    Claimed::from_rows(&connection.run_all(&[marking(me), query]).await?[1], &connection.seal())
+    Claimed::from_rows(
+        &connection.run_all(&[same_server(vec![server.0]), marking(me), query]).await?[2],
+        &connection.seal(),
+    )
 }
 
 /// Adds `notice` to the histories of the suspects with so many `strikes`. Returns the ids of those that lacked it.

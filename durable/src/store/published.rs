@@ -1,10 +1,14 @@
 //! Values and streams that runs publish for outsiders.
 
+use std::time::SystemTime;
+
+use tokio_postgres::Row;
+
 use super::control::fence;
 use super::query::Columns;
 use super::{Db, Query, StoreResult};
 use crate::codec::Payload;
-use crate::model::{Fence, RunKey};
+use crate::model::{Fence, Publication, RunKey};
 
 pub(crate) async fn set(db: &Db, run: Fence, name: &str, value: &Payload) -> StoreResult<()> {
     const SQL: &str = "
@@ -13,38 +17,169 @@ pub(crate) async fn set(db: &Db, run: Fence, name: &str, value: &Payload) -> Sto
     db.run_all(&[fence(Some(run)), Query::new(SQL).bind(run.key.0).bind(name).payload(&db.seal, value)]).await.map(drop)
 }
 
+/// One execution of a step that appends.
+#[derive(Clone, Copy)]
+pub(crate) struct Author {
+    pub token: i64,
+    /// Higher for each later one.
+    pub execution: i64,
+}
+
+pub(crate) struct Item<'a> {
+    pub stream: &'a str,
+    pub payload: &'a Payload,
+    pub idempotency_key: &'a str,
+    /// With the item's number among the step's, from 1.
+    pub by: Option<(Author, i64)>,
+}
+
 /// The fence's lock makes positions follow commit order, so a reader that has one has all before it.
-pub(crate) async fn append(db: &Db, run: Fence, name: &str, item: &Payload, idempotency_key: &str) -> StoreResult<()> {
+pub(crate) async fn append(db: &Db, run: Fence, item: &Item<'_>) -> StoreResult<()> {
     const SQL: &str = "
-        insert into {s}.published (run_key, name, position, codec, payload, idempotency_key)
-        select $1, $2, coalesce(max(position), 0) + 1, $3, $4, $5 from {s}.published where run_key = $1 and name = $2
+        with noted as (
+            insert into {s}.activities as old (run, token, execution) select $1, $6, $7 where $6 is not null
+            on conflict (run, token) do update set execution = $7 where coalesce(old.execution, 0) < $7)
+        insert into {s}.published (run_key, name, position, codec, payload, idempotency_key, step, execution, nth)
+        select $1, $2, coalesce(max(position), 0) + 1, $3, $4, $5, $6, $7, $8
+        from {s}.published where run_key = $1 and name = $2
         on conflict do nothing";
-    let append = Query::new(SQL).bind(run.key.0).bind(name).payload(&db.seal, item).bind(idempotency_key);
+    let append = Query::new(SQL)
+        .bind(run.key.0)
+        .bind(item.stream)
+        .payload(&db.seal, item.payload)
+        .bind(item.idempotency_key)
+        .bind(item.by.map(|(author, _)| author.token))
+        .bind(item.by.map(|(author, _)| author.execution))
+        .bind(item.by.map(|(_, nth)| nth));
     db.run_all(&[fence(Some(run)), append]).await.map(drop)
 }
 
-pub(crate) struct Items {
-    pub key: RunKey,
-    /// The run had ended when these were read.
-    pub finished: bool,
-    pub items: Vec<(i64, Payload)>,
+/// Takes back what earlier executions of the step `name` have appended after their first `kept` items.
+pub(crate) async fn start_over(db: &Db, run: Fence, name: &str, author: Author, kept: i64) -> StoreResult<()> {
+    const SQL: &str = "
+        with voided as (
+            update {s}.published set is_void = true
+            where run_key = $1 and step = $2 and execution < $3 and nth > $4 and is_void is null returning name, position)
+        insert into {s}.restarts (run, name, before, step, voided)
+        select $1, v.name, (select max(position) + 1 from {s}.published where run_key = $1 and name = v.name), $5,
+               array_agg(v.position order by v.position)
+        from voided v group by v.name";
+    let void = Query::new(SQL).bind(run.key.0).bind(author.token).bind(author.execution).bind(kept).bind(name);
+    db.run_all(&[fence(Some(run)), void]).await.map(drop)
 }
 
-/// Up to `most` items from position `from` on, where position 0 is the value. `None` if there is no such run.
-pub(crate) async fn read(db: &Db, id: &str, name: &str, from: i64, most: i64) -> StoreResult<Option<Items>> {
+pub(crate) struct Value {
+    pub key: RunKey,
+    pub has_ended: bool,
+    /// With the time at which it was set.
+    pub latest: Option<(Payload, SystemTime)>,
+}
+
+/// `None` if there is no such run.
+pub(crate) async fn value(db: &Db, id: &str, name: &str) -> StoreResult<Option<Value>> {
     const SQL: &str = "
-        select r.key, r.finished_at is not null as finished, p.position, p.codec, p.payload
-        from {s}.runs r left join lateral (
-            select * from {s}.published where run_key = r.key and name = $2 and position >= $3
-            order by position limit $4) p on true
-        where r.id = $1 order by p.position";
-    let rows = db.run(Query::new(SQL).bind(id).bind(name).bind(from).bind(most)).await?;
+        select r.key, r.finished_at is not null as has_ended, p.at, p.codec, p.payload
+        from {s}.runs r left join {s}.published p on p.run_key = r.key and p.name = $2 and p.position = 0 where r.id = $1";
+    let read = |row: &Row| {
+        let latest = row.payload(&db.seal.for_show(), "codec", "payload")?.zip(row.try_get("at")?);
+        Ok(Value { key: RunKey(row.try_get("key")?), has_ended: row.try_get("has_ended")?, latest })
+    };
+    db.run(Query::new(SQL).bind(id).bind(name)).await?.first().map(read).transpose()
+}
+
+/// How far a stream has been read.
+#[derive(Clone, Copy)]
+pub(crate) struct Cursor {
+    /// The position of the next item, from 1.
+    pub next: i64,
+    /// The id of the last restart.
+    pub restart: i64,
+}
+
+pub(crate) enum Happening {
+    Item { position: i64, payload: Payload },
+    Restart { step: String, voided: Vec<i64> },
+}
+
+pub(crate) struct Stretch {
+    pub key: RunKey,
+    /// The run had ended when these were read, and they are the last.
+    pub is_last: bool,
+    pub happenings: Vec<Happening>,
+    pub cursor: Cursor,
+}
+
+/// What follows `cursor`, up to 256 items and about a megabyte. `None` if there is no such run.
+pub(crate) async fn read(db: &Db, id: &str, name: &str, mut cursor: Cursor) -> StoreResult<Option<Stretch>> {
+    const SQL: &str = "
+        with run as (select key, finished_at from {s}.runs where id = $1),
+        items as (
+            select * from (
+                select *, sum(octet_length(payload)) over (order by position) - octet_length(payload) as bytes_before
+                from (select position, codec, payload from {s}.published
+                      where run_key = (select key from run) and name = $2 and position >= $3
+                      order by position limit 256) page) sized
+            where bytes_before < 1048576),
+        upto as (select coalesce(max(position) + 1, $3) as next from items)
+        select key, h.*, finished_at is not null and not exists (
+                   select from {s}.published where run_key = run.key and name = $2 and position >= upto.next) as is_last
+        from run cross join upto left join lateral (
+            select position, null::bigint as id, codec, payload, null as step, null::bigint[] as voided from items
+            union all
+            select before, id, null, null, step, voided from {s}.restarts r
+            where r.run = run.key and name = $2 and before between $3 and upto.next and id > $4) h on true
+        order by h.position, h.id nulls last";
+    let rows = db.run(Query::new(SQL).bind(id).bind(name).bind(cursor.next).bind(cursor.restart)).await?;
     let Some(first) = rows.first() else { return Ok(None) };
-    let mut read =
-        Items { key: RunKey(first.try_get("key")?), finished: first.try_get("finished")?, items: Vec::new() };
-    let seal = db.seal.for_show();
+    let (seal, mut happenings) = (db.seal.for_show(), Vec::new());
     for row in &rows {
-        read.items.extend(row.try_get::<_, Option<i64>>("position")?.zip(row.payload(&seal, "codec", "payload")?));
+        if let Some(payload) = row.payload(&seal, "codec", "payload")? {
+            let position = row.try_get("position")?;
+            cursor.next = position + 1;
+            happenings.push(Happening::Item { position, payload });
+        } else if let Some(id) = row.try_get("id")? {
+            cursor.restart = id;
+            happenings.push(Happening::Restart { step: row.try_get("step")?, voided: row.try_get("voided")? });
+        }
     }
-    Ok(Some(read))
+    Ok(Some(Stretch { key: RunKey(first.try_get("key")?), is_last: first.try_get("is_last")?, happenings, cursor }))
+}
+
+/// The first `most` names that the run has used, in their order.
+pub(crate) async fn list(db: &Db, run: RunKey, most: i32) -> StoreResult<Vec<Publication>> {
+    const SQL: &str = "
+        with recursive names (name) as (
+            select min(name) from {s}.published where run_key = $1
+            union all
+            select (select min(name) from {s}.published where run_key = $1 and name > names.name)
+            from names where name is not null)
+        select n.name, last.position as items, greatest(last.at, v.at) as changed_at, v.codec,
+               octet_length(v.payload) as size, case when octet_length(v.payload) <= 16384 then v.payload end as payload
+        from (select name from names limit $2) n
+        cross join lateral (select position, at from {s}.published where run_key = $1 and name = n.name
+                            order by position desc limit 1) last
+        left join lateral (select * from {s}.published where run_key = $1 and name = n.name and position = 0 offset 0) v on true
+        order by n.name";
+    let read = |row: &Row| {
+        Ok(Publication {
+            name: row.try_get("name")?,
+            value: row.payload(&db.seal.for_show(), "codec", "payload")?,
+            value_size: row.try_get::<_, Option<i32>>("size")?.map(|size| size.unsigned_abs().into()),
+            items: row.try_get::<_, i64>("items")?.unsigned_abs(),
+            changed_at: row.try_get("changed_at")?,
+        })
+    };
+    db.run(Query::new(SQL).bind(run.0).bind(most)).await?.iter().map(read).collect()
+}
+
+/// Those of the stream's last `most` items that are not void, oldest first. `None` for one over 4 KiB.
+#[cfg(feature = "admin")]
+pub(crate) async fn tail(db: &Db, id: &str, name: &str, most: i32) -> StoreResult<Vec<Option<Payload>>> {
+    const SQL: &str = "
+        select codec, case when octet_length(payload) <= 4096 then payload end as payload
+        from (select * from {s}.published where run_key = (select key from {s}.runs where id = $1) and name = $2
+              and position > 0 order by position desc limit $3) last
+        where is_void is null order by position";
+    let rows = db.run(Query::new(SQL).bind(id).bind(name).bind(most)).await?;
+    rows.iter().map(|row| row.payload(&db.seal.for_show(), "codec", "payload")).collect()
 }

@@ -85,7 +85,7 @@ pub(crate) async fn delete_runs(db: &Db, ages: &Ages, runs: &[RunKey]) -> StoreR
 }
 
 /// Every table that has rows of a run, apart from `runs`, and its column for the run's key.
-const PARTS: [(&str, &str); 7] = [
+const PARTS: [(&str, &str); 11] = [
     ("entries", "run_key"),
     ("inbox", "run_key"),
     ("subscriptions", "run_key"),
@@ -93,6 +93,10 @@ const PARTS: [(&str, &str); 7] = [
     ("incidents", "run_key"),
     ("warnings", "run"),
     ("mailboxes", "run"),
+    ("requests", "run"),
+    ("callbacks", "run"),
+    ("activities", "run"),
+    ("restarts", "run"),
 ];
 
 /// Deletes the rows of `table` that `filter` picks, up to [`ROWS`] of them.
@@ -123,7 +127,7 @@ pub(crate) async fn delete_remains(db: &Db) -> StoreResult<Option<u64>> {
 /// A bitmap scan would read all of a long run's rows for each batch of them.
 const IN_INDEX_ORDER: &str = "select set_config('enable_bitmapscan', 'off', true)";
 
-/// Deletes some events, message keys and subscriptions that are older than `age`, and returns how many.
+/// Deletes some events, message keys, replies and subscriptions that are older than `age`, and returns how many.
 pub(crate) async fn delete_leftovers(db: &Db, age: Duration) -> StoreResult<u64> {
     const CUTOFF: &str = "{s}.now() - $1 * interval '1 microsecond'";
     // A run gets the events emitted since it was created, and one that has not succeeded may yet ask for them.
@@ -136,8 +140,10 @@ pub(crate) async fn delete_leftovers(db: &Db, age: Duration) -> StoreResult<u64>
 
     let listeners = Status::ALL.iter().filter(|&&status| status != Status::Success);
     let events = format!("emitted_at < (select least({CUTOFF}, {OLDEST_LISTENER})) order by emitted_at");
+    let replies = format!("asked_at < {CUTOFF} and answered_at < {CUTOFF} and not {{s}}.any_may_ask(askers)");
     let queries = [
         Query::new(IN_INDEX_ORDER),
+        delete_some("requests", &replies).bind(micros(age)),
         delete_some("events", &events).bind(micros(age)).column(listeners, |status| status.as_str()),
         delete_some("inbox", &format!("kind = {{InboxKind::Spent}} and sent_at < {CUTOFF}")).bind(micros(age)),
         delete_some("subscriptions", &format!("{UNHEARD} < {CUTOFF}")).bind(micros(age)),

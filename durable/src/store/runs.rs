@@ -34,6 +34,8 @@ pub(crate) struct RunFacts {
     pub holds_slot: bool,
     /// Its inbox was not empty when it was claimed.
     pub has_mail: bool,
+    /// Some of its steps had left progress or items when it was claimed.
+    pub has_activities: bool,
     /// It has lost an executor before.
     pub was_recovered: bool,
 }
@@ -111,6 +113,7 @@ macro_rules! claimed_columns {
         "r.key, r.owner, r.epoch, r.id, r.workflow, r.queue, r.tenant, r.trigger, r.generation, r.depth, r.handling,
          case when not r.detached then r.parent_key end as reports_to, r.deadline, r.created_at, r.slot,
          r.signals > 0 or exists (select from {s}.mailboxes where run = r.key offset 0) as has_mail,
+         exists (select from {s}.activities where run = r.key offset 0) as has_activities,
          r.input_codec, case when octet_length(r.input) <= 16384 then r.input end as input,
          octet_length(r.input) as input_size, r.directives, r.source_key, r.traceparent, r.recoveries, r.excused,
          r.undoable, r.stopping, r.failure, r.output_codec, r.output, r.era, r.retry,
@@ -154,6 +157,7 @@ impl Claimed {
             deadline: row.try_get("deadline")?,
             created_at: row.try_get("created_at")?,
             has_mail: row.try_get("has_mail")?,
+            has_activities: row.try_get("has_activities")?,
             was_recovered: recoveries > 0,
             holds_slot: row.try_get::<_, i16>("slot")? != Slot::None as i16,
         };

@@ -54,7 +54,7 @@ pub(super) trait Record: Serialize + DeserializeOwned {
 }
 
 impl Record for Detail {
-    const CLEAR: &[&str] = &["until", "version", "prompt", "message", "child", "reports"];
+    const CLEAR: &[&str] = &["until", "version", "prompt", "message", "asked", "child", "reports"];
 }
 
 impl Record for Cause {

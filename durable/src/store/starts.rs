@@ -10,7 +10,7 @@ use super::query::json;
 use super::{Db, Query, Seal, StoreError, StoreResult};
 use crate::codec::Payload;
 use crate::model::time::micros;
-use crate::model::{Fence, Incarnation, RunKey, Trigger};
+use crate::model::{Fence, Owner, RunKey, Trigger};
 use crate::replay::Directives;
 
 #[derive(Clone, Debug)]
@@ -36,7 +36,7 @@ pub(crate) struct NewRun {
     /// Its parent may have started it in an earlier execution.
     pub may_exist: bool,
     /// Who executes it at once; with `None` it is enqueued.
-    pub owner: Option<Incarnation>,
+    pub owner: Option<Owner>,
 }
 
 /// What a caller can say about a run.
@@ -166,7 +166,7 @@ pub(super) fn insert<'a>(identity: &'a Identity, seal: &Seal, runs: &[&'a NewRun
         .column(runs, |run| run.workflow.as_str())
         .payloads(seal, runs.iter().map(|run| Some(&run.input)))
         .column(runs, |run| run.options.queue.as_deref().unwrap_or(""))
-        .column(runs, |run| run.owner.map(|owner| owner.0));
+        .column(runs, |run| run.owner.map(|owner| owner.incarnation.0));
     if plain {
         return query;
     }
@@ -230,6 +230,11 @@ pub(crate) async fn enqueue(db: &Db, run: &NewRun) -> StoreResult<Enqueued> {
     let rows = db.run_all(&[super::control::fence(run.parent), query]).await?;
     let row = rows[1].first().ok_or_else(|| StoreError::Unreadable("enqueue returned no run".into()))?;
     Ok(Enqueued { key: RunKey(row.try_get("key")?), id: row.try_get("id")?, workflow: row.try_get("workflow")? })
+}
+
+pub(super) fn enqueuing_if_absent<'a>(seal: &Seal, run: &'a NewRun) -> Query<'a> {
+    const SQL: &str = concat!("select from ", enqueue!(), " where not exists (select from {s}.runs where id = $1)");
+    enqueue_query(SQL, seal, run)
 }
 
 /// Enqueues a run in the caller's transaction, with the hint that there is work.

@@ -103,6 +103,23 @@ impl<T, E> Call<T, E> {
         Ok((invocation.workflow, invocation.input?, options))
     }
 
+    /// The run that a message starts under `id`, if there is none.
+    pub(crate) fn into_receiver(self, id: &str) -> Result<NewRun, EngineError> {
+        let request = *self.request.ok_or_else(already_made)?;
+        if request.id.as_ref().is_some_and(|own| own != id) || request.options.dedupe.is_some() {
+            return Err(EngineError::invalid("the call in or_start can have no other id, and no deduplication key"));
+        }
+        let Request { invocation, mut options, scope, .. } = request;
+        let around = scope.as_ref().map(|scope| &scope.run.facts);
+        options.tenant = options.tenant.or(around.map(|run| run.tenant.clone()).filter(|tenant| !tenant.is_empty()));
+        let (handling, traceparent) = (around.is_some_and(|run| run.handling), crate::engine::telemetry::traceparent());
+        Ok(NewRun {
+            handling,
+            traceparent,
+            ..NewRun::new(id.to_owned(), invocation.workflow, invocation.input?, options)
+        })
+    }
+
     pub(crate) fn with(mut self, set: impl FnOnce(&mut Request)) -> Self {
         self.request.as_deref_mut().map(set);
         self

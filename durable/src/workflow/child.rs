@@ -78,7 +78,7 @@ impl Child {
                 Ok((id, reports)) => operation.outcome(State::Ok).with_detail(|detail| {
                     (detail.child, detail.reports, detail.input) = (Some(id), reports, input.clone());
                 }),
-                Err(error) => refusal(operation, error),
+                Err(error) => operation.refusal(error),
             });
             operation.op.result(read).await
         };
@@ -114,7 +114,7 @@ async fn end_of<F: Future<Output = Result<(String, bool), EngineError>>>(
         async move {
             match started.await {
                 Ok((id, reports)) => await_end(operation, &id, reports, input.clone()).await,
-                Err(error) => operation.op.submit(refusal(operation, error)),
+                Err(error) => operation.op.submit(operation.refusal(error)),
             }
             ending(operation).await
         }
@@ -200,11 +200,11 @@ async fn await_end(operation: &Operation, id: &str, reports: bool, input: Option
                 let pause = (between(began, run.now()) / 4).clamp(Duration::from_millis(20), Duration::from_secs(30));
                 run.poll_later(op, waiting(), looked, after(run.now(), pause)).await;
             }
-            Ok(None) => return op.submit(refusal(operation, EngineError::no_such_run(id))),
+            Ok(None) => return op.submit(operation.refusal(EngineError::no_such_run(id))),
             Err(error @ StoreError::Sealed(_)) => {
                 return run.replay.halt(Halt::Stuck(format!("cannot read the end of {id:?}: {error}"))).await;
             }
-            Err(error) => return op.submit(refusal(operation, error.into())),
+            Err(error) => return op.submit(operation.refusal(error.into())),
         }
     };
     let state = if seen.failure.is_some() { State::Err } else { State::Ok };
@@ -212,13 +212,6 @@ async fn await_end(operation: &Operation, id: &str, reports: bool, input: Option
         detail.error = seen.failure.as_ref().map(|failure| failure.error.clone());
         (detail.child, detail.child_failure, detail.input) = (Some(id.to_owned()), seen.failure, input);
     }));
-}
-
-fn refusal(operation: &Operation, error: EngineError) -> Outcome {
-    operation.outcome(State::Err).with_detail(|detail| {
-        detail.error = Some(crate::Error::untraced(error.to_string()));
-        detail.refusal = Some(error);
-    })
 }
 
 async fn ending(operation: &Operation) -> Result<Ending, EngineError> {

@@ -14,7 +14,7 @@ use crate::store::runs::RunFacts;
 /// The run, and the step, that the calling code is part of. Get it from [`context`].
 #[derive(Clone)]
 pub struct Context {
-    scope: Option<Scope>,
+    pub(super) scope: Option<Scope>,
     /// Stands in for a token outside any run.
     stray_key: Option<String>,
 }

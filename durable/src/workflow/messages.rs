@@ -1,23 +1,22 @@
 //! Messages and events.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+use futures_util::FutureExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::operation::Operation;
+use super::receive::receive_within;
 use super::request::{self, Asker, Request};
 use crate::codec::{self, Fingerprint, Payload};
-use crate::engine::run::{Claim, Scope};
+use crate::engine::run::Scope;
 use crate::engine::{Core, Settings};
 use crate::error::{EngineError, ErrorKind};
-use crate::model::Waiting;
 use crate::model::limits::{check_id, check_name};
-
-use crate::replay::{OperationKind, Outcome, State};
+use crate::replay::OperationKind;
 use crate::store::inbox::{self, Message, Topic, event_topic};
-use crate::store::persist;
 
 /// Takes the oldest unread message on `topic`, waiting up to `timeout` for one. `None` means that it timed out; with
 /// `None` as the timeout it never does.
@@ -49,7 +48,7 @@ pub fn recv<T: DeserializeOwned + 'static>(
 ) -> impl Future<Output = Option<T>> + Send + 'static {
     let operation = Operation::call_named(OperationKind::Receive, "topic", topic)
         .expect("durable::recv must be called from a workflow, not from a step or from outside");
-    receive(operation, Topic::Message(topic.to_owned()), timeout.into())
+    receive_within(operation, Topic::Message(topic.to_owned()), timeout.into()).map(|taken| Some(taken?.message))
 }
 
 /// Waits up to `timeout` for the event `name` with the correlation `key`. `None` means that it timed out.
@@ -81,74 +80,7 @@ pub fn wait_for_event<T: DeserializeOwned + 'static>(
         .expect("durable::wait_for_event must be called from a workflow, not from a step or from outside");
     operation.require_name("event name", name);
     operation.require_name("correlation key", key);
-    receive(operation, Topic::Event(event_topic(name, key)), timeout.into())
-}
-
-fn receive<T: DeserializeOwned>(
-    operation: Operation,
-    topic: Topic,
-    timeout: Option<Duration>,
-) -> impl Future<Output = Option<T>> + Send {
-    let until = operation.begin_wait(operation.in_time(timeout));
-    let recorded = operation.op.peek(Outcome::message).map(|seq| Claim::recorded(&operation.run, &topic, seq));
-    async move {
-        let (operation, topic) = (&operation, &topic);
-        let deliver = |claim: Option<Claim>| async move {
-            let decode = |outcome: &mut Outcome| outcome.payload.as_ref().map(Payload::decode).transpose();
-            let message = operation.op.result(|outcome| decode(outcome).map_err(|error| error.to_string())).await;
-            claim.into_iter().for_each(Claim::deliver);
-            message
-        };
-        if operation.op.is_recorded() {
-            return deliver(recorded).await;
-        }
-        operation.op.permit().await;
-        let fits = |payload: &Payload| payload.decode::<T>().map(drop).map_err(|error| error.to_string());
-        let take = || async move { deliver(take_message(operation, topic, until, fits).await).await };
-        Box::pin(operation.op.through_failovers(take)).await
-    }
-}
-
-async fn take_message(
-    operation: &Operation,
-    topic: &Topic,
-    until: Option<SystemTime>,
-    fits: fn(&Payload) -> Result<(), String>,
-) -> Option<Claim> {
-    let Operation { run, op, .. } = operation;
-    let (db, fence) = (&run.core().db, run.fence());
-    let waiting = match topic {
-        Topic::Event(event) => {
-            if !run.is_subscribed(event) {
-                let subscribe = Box::pin(persist("subscribe to an event", || inbox::subscribe(db, fence, event)));
-                match run.look_up(op, subscribe).await {
-                    Ok(()) => run.note_subscription(event),
-                    Err(error) if error.is_fenced() => run.abandon().await,
-                    Err(error) => operation.fail(crate::model::Cause::msg(error.to_string())).await,
-                }
-            }
-            let (name, key) = event.split_once('\u{1f}').unwrap_or_default();
-            Waiting::Event { name: name.to_owned(), key: key.to_owned(), until }
-        }
-        Topic::Message(topic) | Topic::Child(topic) => Waiting::Message { topic: topic.clone(), until },
-    };
-    let mut refused = run.replay.journal().retrial().map(|retrial| retrial.reserved_messages()).unwrap_or_default();
-    while let Some((claim, payload)) = run.next_message(op, waiting.clone(), topic, &refused).await {
-        let seq = claim.seq;
-        let Err(why) = fits(&payload) else {
-            let taken = operation.outcome(State::Ok).with_payload(Some(payload));
-            op.submit(taken.with_detail(|detail| detail.message = Some(seq)));
-            return Some(claim);
-        };
-        drop(claim);
-        refused.push(seq);
-        let report = Box::pin(persist("report a message", || inbox::reject(db, fence, seq, &why)));
-        if run.look_up(op, report).await.unwrap_or(false) {
-            tracing::warn!(id = run.facts.id, ?topic, why, "a message does not decode; it is kept and passed over");
-        }
-    }
-    op.submit(operation.outcome(State::Ok));
-    None
+    receive_within(operation, Topic::Event(event_topic(name, key)), timeout.into()).map(|taken| Some(taken?.message))
 }
 
 /// A message, checked and encoded.
@@ -156,9 +88,9 @@ pub(crate) struct Outgoing {
     to: String,
     topic: String,
     payload: Payload,
-    idempotency_key: Option<String>,
+    pub idempotency_key: Option<String>,
     /// Empty unless a workflow's body sends it.
-    fingerprint: Fingerprint,
+    pub fingerprint: Fingerprint,
 }
 
 impl Outgoing {

@@ -8,7 +8,8 @@ use std::time::{Duration, SystemTime};
 use serde::de::DeserializeOwned;
 
 use crate::codec::{self, Codec, CodecError, Fingerprint, Payload, Storable};
-use crate::engine::run::{Attempt, Run, Scope};
+use crate::engine::run::{Attempt, Run, Scope, StepFacts};
+use crate::error::EngineError;
 use crate::model::Cause;
 use crate::model::limits::check_name;
 use crate::model::time::after;
@@ -71,11 +72,11 @@ impl Operation {
 
     /// The scope of a body, in which everything is a plain function.
     pub fn body_scope(&self, number: u32) -> Scope {
-        self.attempt_scope(number, false)
+        self.attempt_scope(number, None)
     }
 
-    pub fn attempt_scope(&self, number: u32, has_a_transaction: bool) -> Scope {
-        let attempt = Some(Arc::new(Attempt::new(self.op.identity(), number, has_a_transaction)));
+    pub fn attempt_scope(&self, number: u32, step: Option<StepFacts>) -> Scope {
+        let attempt = Some(Arc::new(Attempt::new(self.op.identity(), number, step)));
         Scope { run: self.run.clone(), branch: self.branch, attempt, nested: None }
     }
 
@@ -83,6 +84,14 @@ impl Operation {
     pub fn outcome(&self, state: State) -> Outcome {
         let began = self.op.notes(|notes| notes.first().map(|note| note.outcome.started_at));
         self.run.outcome(state, began.unwrap_or(self.called_at))
+    }
+
+    /// The outcome of an operation that the engine cannot carry out.
+    pub fn refusal(&self, error: EngineError) -> Outcome {
+        self.outcome(State::Err).with_detail(|detail| {
+            detail.error = Some(crate::Error::untraced(error.to_string()));
+            detail.refusal = Some(error);
+        })
     }
 
     /// Notes that the operation has begun, unless that is recorded. Returns what the note says.

@@ -11,7 +11,7 @@ use crate::engine::run::{Run, Scope};
 use crate::error::{EngineError, ErrorKind};
 use crate::model::{Cause, Fence};
 use crate::replay::{Calling, Effect, Halt, OperationKind, Source};
-use crate::store::Backoff;
+use crate::store::{Backoff, StoreError};
 
 /// On whose behalf a request is made.
 #[derive(Clone, Debug, Default)]
@@ -100,7 +100,11 @@ pub(crate) async fn halt_on_misfit(name: &str, misfit: EngineError) -> EngineErr
     run.replay.halt(Halt::Diverged(format!("recorded an answer to {name:?} that no longer decodes ({misfit})"))).await
 }
 
-async fn recorded<T, F>(operation: Operation, fence: Option<Fence>, ask: impl Fn(Asker) -> F) -> Result<T, EngineError>
+pub(super) async fn recorded<T, F>(
+    operation: Operation,
+    fence: Option<Fence>,
+    ask: impl Fn(Asker) -> F,
+) -> Result<T, EngineError>
 where
     T: Storable + Send,
     F: Future<Output = Result<T, EngineError>>,
@@ -123,7 +127,9 @@ where
 }
 
 /// Repeats `ask` through database trouble. If the trouble is that the run has changed hands, its eviction ends this.
-async fn patiently<T, F: Future<Output = Result<T, EngineError>>>(ask: impl Fn() -> F) -> Result<T, EngineError> {
+pub(super) async fn patiently<T, F: Future<Output = Result<T, EngineError>>>(
+    ask: impl Fn() -> F,
+) -> Result<T, EngineError> {
     let mut backoff = Backoff::default();
     loop {
         match ask().await {
@@ -154,6 +160,30 @@ where
             Box::pin(patiently(move || ask(asker.clone()))).await
         }
     }
+}
+
+/// A write that a step of `run` has asked for has failed for good. The step goes no further; a task of its own does.
+pub(super) async fn give_up(run: &Arc<Run>, error: StoreError) {
+    if error.is_about_the_data() {
+        return refuse(run, error.into()).await;
+    }
+    if is_calling(run) {
+        run.abandon().await
+    }
+    tracing::warn!(id = run.facts.id, "a task's write for a run was dropped, since the run has left this executor");
+}
+
+/// Like [`fail`], except that it returns in a task that nothing would end.
+pub(super) async fn refuse(run: &Arc<Run>, error: EngineError) {
+    if is_calling(run) {
+        return fail(run, error).await;
+    }
+    tracing::error!(id = run.facts.id, %error, "a task's request for a run is refused, which fails the run if it is still going");
+    run.replay.stop(Halt::Failed(Box::new(Cause::msg(error.to_string()))));
+}
+
+fn is_calling(run: &Arc<Run>) -> bool {
+    Scope::current().is_some_and(|scope| Arc::ptr_eq(&scope.run, run))
 }
 
 /// Ends `run` as `ERROR` over a request that can never succeed.

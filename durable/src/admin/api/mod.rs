@@ -1,5 +1,6 @@
 //! The JSON API under `/api/v1`. `openapi.json` describes each route.
 
+mod published;
 mod read;
 mod schedules;
 mod write;
@@ -42,6 +43,9 @@ pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
         .route("/executions", get(read::executions))
         .route("/executions/{id}", get(read::execution))
         .route("/executions/{id}/export", get(read::export))
+        .route("/executions/{id}/published", get(published::list))
+        .route("/executions/{id}/published/{name}", get(published::value))
+        .route("/executions/{id}/streams/{name}", get(published::stream))
         .route("/executions/{id}/rerun/plan", post(read::plan))
         .route("/executions/{id}/retry/plan", post(read::retry_plan))
         .route("/recovery/incomplete", get(read::incomplete))
@@ -84,13 +88,34 @@ impl FromRequestParts<Arc<App>> for Named {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Answer<Self> {
-        let captures = Path::<Vec<(String, String)>>::from_request_parts(parts, app).await;
-        // The prefix that the router is mounted under may capture too.
-        let (key, segment) = captures.map_err(|why| Problem::invalid(why.body_text()))?.0.pop().unwrap_or_default();
-        let Ok(query) = Params::from_request_parts(parts, app).await;
-        Ok(match query.get(&key).filter(|_| segment == "-") {
-            Some(name) => Self(name.to_owned(), query.with(&key, "")),
-            None => Self(segment, query),
-        })
+        let ([name], query) = captures(parts, app).await?;
+        Ok(Self(name, query))
     }
+}
+
+/// The same for a run's id and a name within that run.
+struct NamedInRun(String, String, Params);
+
+impl FromRequestParts<Arc<App>> for NamedInRun {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Answer<Self> {
+        let ([id, name], query) = captures(parts, app).await?;
+        Ok(Self(id, name, query))
+    }
+}
+
+/// The last `N`, since the prefix that the router is mounted under may capture too.
+async fn captures<const N: usize>(parts: &mut Parts, app: &Arc<App>) -> Answer<([String; N], Params)> {
+    let all = Path::<Vec<(String, String)>>::from_request_parts(parts, app).await;
+    let mut all = all.map_err(|why| Problem::invalid(why.body_text()))?.0;
+    let Ok(mut query) = Params::from_request_parts(parts, app).await;
+    let mut last = std::array::from_fn(|_| {
+        let (key, segment) = all.pop().unwrap_or_default();
+        let Some(name) = query.get(&key).filter(|_| segment == "-").map(str::to_owned) else { return segment };
+        query = query.with(&key, "");
+        name
+    });
+    last.reverse();
+    Ok((last, query))
 }

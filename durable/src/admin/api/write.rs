@@ -5,10 +5,11 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::Named;
+use crate::__private::why_unread;
 use crate::admin::Shared;
 use crate::admin::params::Body;
 use crate::admin::problem::Answer;
@@ -109,12 +110,21 @@ pub(super) struct Message {
     idempotency_key: Option<String>,
 }
 
-pub(super) async fn send(State(app): Shared, Named(id, _): Named, Body(sent): Body<Message>) -> Answer<Run> {
+#[derive(Serialize)]
+pub(super) struct Sent {
+    #[serde(flatten)]
+    run: RunSummary,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    warning: Option<String>,
+}
+
+pub(super) async fn send(State(app): Shared, Named(id, _): Named, Body(sent): Body<Message>) -> Answer<Json<Sent>> {
+    let warning = why_unread(app.engine.status(&id).await?);
     match &sent.idempotency_key {
         Some(key) => app.engine.send_once(&id, &sent.topic, &sent.message, key).await?,
         None => app.engine.send(&id, &sent.topic, &sent.message).await?,
     }
-    Ok(Json(app.engine.summary(id).await?))
+    Ok(Json(Sent { run: app.engine.summary(id).await?, warning }))
 }
 
 #[derive(Deserialize)]

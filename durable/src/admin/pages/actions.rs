@@ -116,6 +116,7 @@ pub(super) fn confirmation(action: &str) -> Option<&'static str> {
         "resume" | "unpin" => "The run was resumed.",
         "retry" | "same_as" | "as_new" | "again" => "The run was retried.",
         "send" => "The message was sent.",
+        "unread" => "The message was stored, but the run has ended: nobody will read it unless the run is retried.",
         "emit" => "The event was emitted.",
         "rerun" => "This is the new run.",
         _ => return None,
@@ -142,7 +143,11 @@ pub(super) async fn on_run(State(app): Shared, Form(form): Form) -> Answer<Redir
         }
         "as_new" => engine.retry(id).as_new(form.required("step")?).await?,
         "again" => engine.retry(id).again(form.required("step")?).await?,
-        "send" => engine.send(id, form.required("topic")?, &payload()?).await?,
+        "send" => {
+            let has_ended = engine.status(id).await?.is_finished();
+            engine.send(id, form.required("topic")?, &payload()?).await?;
+            return Ok(back_to(id, if has_ended { "unread" } else { action }));
+        }
         "emit" => engine.emit(form.required("name")?, form.required("key")?, &payload()?).await?,
         _ => return Err(Problem::invalid(format!("there is no action {action:?}"))),
     }

@@ -6,6 +6,7 @@
 mod actions;
 mod fleet;
 mod layout;
+mod live;
 mod login;
 mod parts;
 mod rerun;

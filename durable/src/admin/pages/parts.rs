@@ -64,6 +64,8 @@ pub(super) fn waiting(waiting: &Waiting, now: SystemTime) -> Markup {
             Waiting::Retry { step, until } => { "the next attempt of " code { (step) } ", " (when(*until, now)) }
             Waiting::Message { topic, until } => { "a message on " code { (topic) } (timeout(until)) }
             Waiting::Event { name, key, until } => { "the event " code { (name) } " for " code { (key) } (timeout(until)) }
+            Waiting::Reply { id, topic, until } => { "the reply of " (run_link(id)) " on " code { (topic) } (timeout(until)) }
+            Waiting::Callback { until } => { "the answer to a callback" (timeout(until)) }
             Waiting::Condition { until } => { "a condition, checked again " (when(*until, now)) }
             Waiting::Child { id } => { "the run " (run_link(id)) }
             Waiting::Resume { step, .. } => { "a resume, to run " code { (step) } }

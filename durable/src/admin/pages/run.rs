@@ -7,7 +7,7 @@ use maud::{Markup, html};
 
 use super::layout::{self, Section};
 use super::parts::{self, badge, link, run_link, when};
-use super::{actions, standing, text, timeline};
+use super::{actions, live, standing, text, timeline};
 use crate::admin::Shared;
 use crate::admin::params::Params;
 use crate::admin::problem::Answer;
@@ -21,6 +21,7 @@ pub(super) async fn page(State(app): Shared, query: Params) -> Answer<Markup> {
     let history = &page.history;
     let reruns = app.engine.reruns(&history.run.id).await?;
     let (History { run, input, output, children, unread, .. }, now) = (history, app.now());
+    let published = live::publications(&app, &run.id, now).await?;
     let content = html! {
         @if let Some(done) = query.get("done").and_then(actions::confirmation) { p.notice.good role="status" { (done) } }
         div #head data-live {
@@ -37,6 +38,7 @@ pub(super) async fn page(State(app): Shared, query: Params) -> Answer<Markup> {
             @for warning in history.warnings.iter().take(LISTED) { div.notice.warn { b { "Warning: " } (warning.message) } }
             @if !app.read_only { (actions::decisions(run)) }
         }
+        div #going data-live { (live::running(&history.running, now)) (published) }
         div #talk data-live { @if !app.read_only && !run.status.is_finished() { (actions::message_forms(history)) } }
         (timeline::section(&app, &page, &query.with("done", "")))
         div #rest data-live {

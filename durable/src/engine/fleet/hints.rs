@@ -2,6 +2,7 @@
 //!
 //! `NOTIFY` takes a global lock at commit, so hints are gathered and sent apart from any checkpoint. One is a list of
 //! words: `w` (there may be work), `d` (an executor died), `*` (look at every run) and the keys of runs with news.
+//! Requests cannot wait for that, so their own transactions send `m` with a run's key, and `r` with a request's tag.
 
 use std::collections::HashSet;
 use std::fmt::Write;
@@ -58,6 +59,10 @@ impl Hints {
         self.add(|unsent| unsent.keys.extend(keys.iter().take((MAX_KEYS + 1).saturating_sub(unsent.keys.len()))));
     }
 
+    pub fn is_listening(&self) -> bool {
+        self.listening.load(Ordering::Relaxed)
+    }
+
     fn add(&self, change: impl FnOnce(&mut Unsent)) {
         change(&mut self.unsent.lock());
         self.wanted.notify_one();
@@ -68,7 +73,7 @@ impl Core {
     /// Without notifications, polling is all there is, and so is done more often.
     pub(in crate::engine) fn poll_interval(&self) -> Duration {
         let interval = self.settings.poll_interval.min(Duration::from_secs(86_400));
-        if self.fleet.hints.listening.load(Ordering::Relaxed) { interval } else { interval / 4 }
+        if self.fleet.hints.is_listening() { interval } else { interval / 4 }
     }
 }
 
@@ -127,7 +132,11 @@ fn hear(core: &Core, text: &str) {
             "w" => core.fleet.dispatch.notify(),
             "d" => core.fleet.recovery.notify(),
             "*" => core.watch.check_all(),
-            key => keys.extend(key.parse().map(RunKey)),
+            _ => match word.split_at_checked(1).and_then(|(letter, number)| Some((letter, number.parse().ok()?))) {
+                Some(("m", key)) => core.announce_request(RunKey(key), true),
+                Some(("r", tag)) => core.replies.poke(tag),
+                _ => keys.extend(word.parse().map(RunKey)),
+            },
         }
     }
     core.watch.check(&keys);

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use super::recovery::take_over;
 use crate::engine::Core;
-use crate::model::{Incarnation, Notice, RunKey, WarningKind};
+use crate::model::{Notice, Owner, RunKey, WarningKind};
 use crate::store::orphans::{self, Cohort, Orphans, Wanted};
 use crate::store::{StoreResult, warnings};
 
@@ -94,7 +94,7 @@ impl Quarantine {
     }
 
     /// Ends trials and begins them, if it is time to. Returns whether there is more to do soon.
-    pub async fn tend(&mut self, core: &Arc<Core>, me: Incarnation, orphans: &Orphans) -> StoreResult<bool> {
+    pub async fn tend(&mut self, core: &Arc<Core>, me: Owner, orphans: &Orphans) -> StoreResult<bool> {
         let on_trial = self.acquit(core).await?;
         let overdue = orphans.suspects.iter().find(|&(&strikes, cohort)| cohort.sat_out > i64::from(strikes) + 1);
         let Some((&strikes, &cohort)) = overdue.or(orphans.suspects.first_key_value()) else {

@@ -12,7 +12,7 @@ use crate::engine::Core;
 use crate::engine::run::{finish, load};
 use crate::error::EngineError;
 use crate::model::time::between;
-use crate::model::{Cause, Fence, Incarnation, RunKey, Status};
+use crate::model::{Cause, Fence, Incarnation, Owner, RunKey, Status};
 use crate::registry::{self, NOT_REGISTERED, Resolved};
 use crate::store::endings::{self, Park};
 use crate::store::orphans::{self, FailedTrial, PAGE, Wanted};
@@ -140,7 +140,7 @@ fn fate(core: &Core, run: &Claimed, resolved: &Resolved, on_demand: bool) -> Fat
 /// Takes over one page or group, and returns the keys and ids.
 pub(super) async fn take_over(
     core: &Arc<Core>,
-    me: Incarnation,
+    me: Owner,
     wanted: Wanted<'_>,
     failed_trials: &[FailedTrial],
 ) -> StoreResult<Vec<(RunKey, String)>> {
@@ -218,7 +218,7 @@ pub(super) async fn release_strays(core: Arc<Core>) {
         let troubled = core.db.disconnected_within(Duration::from_secs(120)) || core.residents.any_interrupted();
         let is_due = troubled || last_look.is_none_or(|at| at.elapsed() > Duration::from_secs(30));
         if let Some(me) = core.fleet.lease.valid().filter(|_| is_due)
-            && let Some(Ok(())) = core.draining.run_until_cancelled(settle_strays(&core, me)).await
+            && let Some(Ok(())) = core.draining.run_until_cancelled(settle_strays(&core, me.incarnation)).await
         {
             last_look = Some(Instant::now());
         }

@@ -72,7 +72,9 @@ pub(crate) async fn clear(db: &Db) -> StoreResult<bool> {
              subscriptions as (delete from {s}.subscriptions), published as (delete from {s}.published),
              incidents as (delete from {s}.incidents), warnings as (delete from {s}.warnings),
              mailboxes as (delete from {s}.mailboxes), cascades as (delete from {s}.cascades),
-             wakes as (delete from {s}.wakes)
+             wakes as (delete from {s}.wakes), requests as (delete from {s}.requests),
+             callbacks as (delete from {s}.callbacks), activities as (delete from {s}.activities),
+             restarts as (delete from {s}.restarts)
         delete from {s}.queue_starts";
     let deleted = db.run_all(&[Query::new("delete from {s}.runs returning key"), Query::new(REST)]).await?;
     Ok(deleted.first().is_some_and(|runs| !runs.is_empty()))

@@ -229,6 +229,7 @@ impl Driver {
             "a journal is written in order"
         );
         written.entries.last().inspect(|entry| self.run.basis.lock().reached = entry.seq);
+        self.run.note_committed(&written.entries);
         let wakers = self.run.replay.journal().written(written);
         let _attending = self.run.replay.notifier.attend();
         wakers.into_iter().for_each(Waker::wake);
@@ -295,7 +296,7 @@ impl Driver {
         if let Some(waits) = waits.as_mut().filter(|_| !busy) {
             waits.fired = None;
         }
-        let Some(waits) = waits.as_mut().filter(|waits| !waits.is_empty()) else {
+        let Some(waits) = waits.as_mut().filter(|waits| !waits.is_empty() || waits.mailbox.has_errands()) else {
             return Tended::Waiting(Awaits::Nothing, None);
         };
         let now = run.now();
@@ -316,6 +317,8 @@ impl Driver {
         let to_timer = waits.next_timer().filter(|&due| due > now).map(|due| between(now, due));
         let awaits = if self.read.is_some() {
             Awaits::ARead
+        } else if waits.is_empty() {
+            Awaits::Nothing
         } else if waits.mailbox.is_awaited() {
             Awaits::Mail { is_memory_crowded: run.core().residents.is_crowded() }
         } else {
@@ -357,6 +360,10 @@ impl Driver {
         let unreadable = |error| Park::pause(self.run.fence(), &format!("its inbox cannot be read: {error}"), None);
         let wakers = match delivery.map_err(|error| Exit::Left(Leave::Park(Box::new(unreadable(error)))))? {
             Delivery::Stale => Vec::new(),
+            Delivery::SentBack(letters) => {
+                letters.iter().for_each(|(topic, seq)| self.run.waits().mailbox.discard(topic, *seq));
+                Vec::new()
+            }
             Delivery::Page(page, began, room) => self.run.waits().mailbox.file(page, began, room),
             Delivery::Contents(topic, contents, room) => {
                 self.room = Some(room);

@@ -86,6 +86,7 @@ impl Admitted {
         let Some(abort) = self.abort.take() else { return };
         let stay = async {
             let transition = self.stay().await;
+            self.driver.run.flush_activities().await;
             self.driver.run.flush_warnings().await;
             transition
         };
@@ -111,6 +112,11 @@ impl Admitted {
             Some((verdict, false)) => return Transition::End(*verdict),
             stopping => stopping.map(|(verdict, _)| verdict),
         };
+        if run.facts.has_activities
+            && let Err(error) = Box::pin(run.load_activities()).await
+        {
+            return paused(&run, Halt::Stuck(format!("cannot read the progress of its steps: {error}")));
+        }
         let Some(input) = self.input.take() else { return Transition::Leave(Leave::Lost) };
         let mut workflow = match invoke(&run, &self.resolved, input) {
             Ok(workflow) => workflow,

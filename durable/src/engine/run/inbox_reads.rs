@@ -1,4 +1,4 @@
-//! Brings a run its mail, within the memory budget.
+//! Brings a run its mail, within the memory budget, and runs its errands between reads.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use futures_util::future::BoxFuture;
 
 use super::Run;
-use super::mailbox::Mailbox;
+use super::mailbox::{Errand, Mailbox};
 use crate::codec::Payload;
 use crate::engine::capacity::Allowance;
 use crate::store::inbox::{self, Page, Topic};
@@ -23,6 +23,8 @@ pub(super) enum Delivery {
     Page(Page, SystemTime, Allowance),
     /// Of letters that came without them.
     Contents(Topic, Vec<(i64, Option<Payload>)>, Allowance),
+    /// An errand is done, and has sent these letters back.
+    SentBack(Vec<(Topic, i64)>),
     /// It was asked of a server that the run has left since.
     Stale,
 }
@@ -36,7 +38,7 @@ pub(super) fn next(run: &Arc<Run>, mailbox: &mut Mailbox) -> Option<BoxFuture<'s
     }))
 }
 
-fn read(run: &Run, mailbox: &mut Mailbox) -> Option<BoxFuture<'static, StoreResult<Delivery>>> {
+fn read(run: &Arc<Run>, mailbox: &mut Mailbox) -> Option<BoxFuture<'static, StoreResult<Delivery>>> {
     let key = run.facts.fence.key;
     if let Some((topic, seqs, bytes)) = mailbox.next_to_fetch(AHEAD) {
         let core = Arc::clone(run.core());
@@ -45,6 +47,9 @@ fn read(run: &Run, mailbox: &mut Mailbox) -> Option<BoxFuture<'static, StoreResu
             let contents = persist("read a message", || inbox::fetch(&core.db, key, &seqs)).await?;
             Ok(Delivery::Contents(topic, seqs.into_iter().zip(contents).collect(), room))
         }));
+    }
+    if let Some(errand) = mailbox.next_errand() {
+        return Some(Box::pin(attend_to(errand, run.clone())));
     }
     if !mailbox.wants_reading() {
         return None;
@@ -57,4 +62,11 @@ fn read(run: &Run, mailbox: &mut Mailbox) -> Option<BoxFuture<'static, StoreResu
         let room = room.split(read.map(|letter| letter.size).sum());
         Ok(Delivery::Page(page, began, room))
     }))
+}
+
+async fn attend_to(errand: Errand, run: Arc<Run>) -> StoreResult<Delivery> {
+    match errand.run(&run).await {
+        Err(error) if error.is_fenced() => run.abandon().await,
+        sent_back => sent_back.map(Delivery::SentBack),
+    }
 }

@@ -4,6 +4,7 @@
 //! until [`residency`] or the workflow says that it is over. [`transition`] works out what the run becomes, and
 //! [`finish`] writes that.
 
+pub(super) mod activity;
 mod commit;
 mod drive;
 pub(crate) mod escapes;
@@ -19,6 +20,7 @@ mod residency;
 pub(crate) mod rewind;
 mod scope;
 pub(super) mod start;
+mod streams;
 mod transition;
 mod unwind;
 pub(super) mod user_code;
@@ -35,13 +37,13 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 pub(crate) use self::loans::Loan;
-pub(crate) use self::mailbox::Claim;
-pub(crate) use self::scope::{Attempt, Confined, Scope};
+pub(crate) use self::mailbox::{Claim, Fits, Screen};
+pub(crate) use self::scope::{Attempt, Confined, Scope, StepFacts};
 use self::waits::Waits;
 use super::{Core, Settings};
 use crate::error::Error;
 use crate::model::{Basis, Fence, Waiting};
-use crate::replay::{Journal, Op, OpId, Outcome, Replay, State};
+use crate::replay::{Entry, Journal, Op, OpId, Outcome, Replay, State};
 use crate::store::StoreError;
 use crate::store::runs::RunFacts;
 use crate::store::transaction::StepConnection;
@@ -55,6 +57,7 @@ pub(crate) struct Run {
     core: Option<Arc<Core>>,
     waits: Mutex<Option<Box<Waits>>>,
     pub extras: Mutex<Extras>,
+    activities: Mutex<activity::Activities>,
     /// Its inbox may hold something. Until it does, a wait need not read it.
     has_mail: AtomicBool,
     abort: AbortHandle,
@@ -111,6 +114,7 @@ impl Run {
             core,
             waits: Mutex::default(),
             extras: Mutex::default(),
+            activities: Mutex::default(),
             abort,
             leaving: AtomicBool::new(false),
             confirmed: Mutex::new(Instant::now()),
@@ -149,6 +153,14 @@ impl Run {
         drop(attending);
         self.replay.notifier.notify();
         Ok(())
+    }
+
+    /// These entries of its journal have been written.
+    fn note_committed(&self, entries: &[Entry]) {
+        self.settle_activities(entries);
+        if entries.iter().any(|entry| entry.outcome.rider().is_some()) {
+            self.core().announce_replies();
+        }
     }
 
     /// Has nothing start until the run has been [confirmed](Self::confirm).
@@ -220,6 +232,6 @@ impl Run {
     /// Whether the poller should look for a cancel or for mail that no hint announced.
     pub(super) fn is_unchecked_for(&self, span: Duration) -> bool {
         self.confirmed.lock().elapsed() >= span
-            || self.waits.lock().as_ref().is_some_and(|waits| waits.mailbox.is_awaited())
+            || self.waits.lock().as_ref().is_some_and(|waits| waits.mailbox.is_heeded())
     }
 }

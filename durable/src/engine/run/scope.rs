@@ -3,7 +3,9 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::pin::Pin;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -36,9 +38,20 @@ pub(crate) struct Caller {
 pub(crate) struct Attempt {
     pub caller: Caller,
     pub number: u32,
-    pub has_a_transaction: bool,
     pub metadata: Mutex<serde_json::Map<String, serde_json::Value>>,
     pub cancellation: OnceLock<CancellationToken>,
+    /// Absent for the body of a condition or a request.
+    pub step: Option<StepFacts>,
+    pub reported_at: Mutex<Option<SystemTime>>,
+    /// It has failed or been dropped.
+    pub is_given_up: AtomicBool,
+}
+
+pub(crate) struct StepFacts {
+    pub name: &'static str,
+    pub branch: BranchId,
+    pub started_at: SystemTime,
+    pub has_a_transaction: bool,
 }
 
 thread_local! {
@@ -46,8 +59,12 @@ thread_local! {
 }
 
 impl Attempt {
-    pub fn new(token: i64, number: u32, has_a_transaction: bool) -> Self {
-        Self { caller: Caller { token, ..Caller::default() }, number, has_a_transaction, ..Self::default() }
+    pub fn new(token: i64, number: u32, step: Option<StepFacts>) -> Self {
+        Self { caller: Caller { token, ..Caller::default() }, number, step, ..Self::default() }
+    }
+
+    pub fn has_a_transaction(&self) -> bool {
+        self.step.as_ref().is_some_and(|step| step.has_a_transaction)
     }
 }
 

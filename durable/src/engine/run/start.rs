@@ -156,7 +156,7 @@ impl Core {
         let ticket = StartedRun { key, id: run.id.clone(), reports: reports_to.is_some() };
         let Some((owner, (resolved, reservation, caller))) = run.owner.zip(here) else { return enqueued(ticket) };
         let facts = RunFacts {
-            fence: Fence { key, owner, epoch, basis: Basis { server: Some(server), reached: 0 } },
+            fence: Fence { key, owner: owner.incarnation, epoch, basis: Basis { server: Some(server), reached: 0 } },
             id: run.id,
             workflow: run.workflow,
             tenant: run.options.tenant.unwrap_or_default(),

@@ -29,6 +29,7 @@ pub(super) async fn unwind(driver: &mut Driver, mut workflow: WorkflowFuture, mu
         return paused(&run, halt);
     }
     discard(workflow);
+    run.forget_dropped();
     let cause = verdict.cause.get_or_insert_with(|| Box::new(Cause::msg("it was stopped")));
     run.replay.journal().discard_unwritten();
     run.replay.journal().add_dropped(cause);

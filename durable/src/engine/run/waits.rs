@@ -102,7 +102,7 @@ impl Run {
         let (fence, waits) = (self.fence(), self.waits());
         let can_be_abandoned = waits.waiting.values().any(Waiting::can_be_abandoned);
         let expires_at = expiry.filter(|_| can_be_abandoned).map(|expiry| after(self.now(), expiry));
-        let heard = waits.mailbox.is_awaited().then_some(waits.mailbox.upto);
+        let heard = waits.mailbox.is_heeded().then_some(waits.mailbox.upto);
         let shown = waits.waiting.values().take(SHOWN).cloned().collect();
         Park::suspend(fence, waits.next_timer(), expires_at, heard, shown)
     }

@@ -7,7 +7,8 @@ use futures_util::future::{BoxFuture, try_join_all};
 
 use super::{Builder, connections};
 use crate::engine::capacity::{Lenders, Memory, Residents};
-use crate::engine::{Core, Durable, fleet, telemetry, upkeep, watch};
+use crate::engine::run::activity;
+use crate::engine::{Core, Durable, fleet, replies, telemetry, upkeep, watch};
 use crate::error::{EngineError, ErrorKind, panic};
 use crate::model::Queue;
 use crate::registry;
@@ -76,6 +77,8 @@ async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
         residents: Residents::new(settings.concurrency),
         memory: Memory::new(settings.memory_budget),
         watch: watch::Watch::default(),
+        replies: Default::default(),
+        spent_activities: Default::default(),
         maintenance: DedicatedConnection::new(&db).into(),
         lenders: Lenders::new(db.pool_size(), drivers),
         draining: Default::default(),
@@ -100,9 +103,11 @@ async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
         core.spawn(async move { engine.writer.work(intake, !engine.settings.client_only).await });
     }
     core.spawn(watch::run(core.clone()));
+    core.spawn(replies::poll(core.clone()));
     fleet::spawn(&core);
     if let Some(scheduler) = executor {
         upkeep::spawn(&core, scheduler);
+        core.spawn(activity::write_all(core.clone()));
         core.spawn(telemetry::sample(core.clone()));
     }
     core.claimers.close();

@@ -100,7 +100,7 @@ pub(super) async fn run(core: Arc<Core>) {
 }
 
 async fn take_turn(core: &Core, policy: &Retention) -> StoreResult<()> {
-    let Some(me) = core.fleet.lease.valid() else { return Ok(()) };
+    let Some(me) = core.fleet.lease.valid().map(|me| me.incarnation) else { return Ok(()) };
     if !retention::take_turn(&core.db, me, policy.interval).await? {
         return Ok(());
     }

@@ -215,12 +215,10 @@ impl Journal {
         let interrupted = state.is_none() && (frame.progress == Progress::Begun || !frame.notes.is_empty());
         match frame.kind {
             // A kept result that has not had its turn may well have been heeded before the retry.
-            OperationKind::Sleep | OperationKind::Receive | OperationKind::Event
-                if succeeded && frame.kept.is_none() =>
-            {
+            kind if (kind == OperationKind::Sleep || kind.receives()) && succeeded && frame.kept.is_none() => {
                 self.unheeded.push(frame.place.token)
             }
-            OperationKind::Step | OperationKind::Child if succeeded || interrupted => {
+            kind if kind.sets_work_going() && (succeeded || interrupted) => {
                 let (branch, name) = (frame.place.path.to_string(), frame.name.into_owned());
                 self.abandoned.push(AbandonedStep { branch, name, occurrence: frame.place.occurrence, succeeded });
             }

@@ -254,6 +254,10 @@ impl Journal {
         self.outbox.pending.mail > 0
     }
 
+    pub fn path_of(&self, branch: super::BranchId) -> Arc<str> {
+        self.branches.path(branch)
+    }
+
     pub fn is_live(&self) -> bool {
         self.live
     }

@@ -6,7 +6,7 @@ use super::align::Aligner;
 use super::past::Id;
 use crate::model::AbandonedStep;
 use crate::replay::branches::{error_cue, start_cue};
-use crate::replay::{Entry, OperationKind, State};
+use crate::replay::{Entry, State};
 
 impl Aligner {
     /// The set-aside successes of steps and children that this execution has not come to.
@@ -40,9 +40,12 @@ impl Aligner {
             let (branch, name) = (entry.branch.to_string(), entry.name.to_string());
             AbandonedStep { branch, name, occurrence: earlier.count() as u32, succeeded: true }
         };
-        let acted = self.past.calls.iter().enumerate().filter(|(id, call)| {
-            !call.claimed && matches!(call.kind, OperationKind::Step | OperationKind::Child) && is_picked(*id)
-        });
+        let acted = self
+            .past
+            .calls
+            .iter()
+            .enumerate()
+            .filter(|(id, call)| !call.claimed && call.kind.sets_work_going() && is_picked(*id));
         let kept = acted.filter_map(|(_, call)| self.result_to_keep(call));
         kept.filter(|entry| entry.outcome.state == State::Ok).take(AbandonedStep::MOST).map(abandoned).collect()
     }

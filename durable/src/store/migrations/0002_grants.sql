@@ -9,7 +9,8 @@ begin
              where c.oid in ('{s}.runs'::regclass, '{s}.inbox'::regclass)
     loop
         if g.on_runs then
-            execute pg_catalog.format('grant %s on {s}.warnings, {s}.mailboxes, {s}.outbox, {s}.wakes, {s}.cascades to %s',
+            execute pg_catalog.format('grant %s on {s}.warnings, {s}.mailboxes, {s}.outbox, {s}.wakes, {s}.cascades, '
+                                      '{s}.requests, {s}.callbacks, {s}.activities, {s}.restarts to %s',
                                       g.privilege_type, g.grantee);
         elsif g.privilege_type = 'INSERT' then
             execute pg_catalog.format('grant select, insert, update, delete on {s}.mailboxes, {s}.outbox to %s', g.grantee);

@@ -176,7 +176,7 @@ end $$;
 create function {s}.letters(of_run bigint, after bigint, allowance bigint)
 returns table (latest bigint, seq bigint, kind smallint, topic text, sent_at timestamptz, size integer, codec smallint,
                payload bytea, key bigint, id text, workflow text, status text, output_codec smallint, output bytea,
-               failure text)
+               failure text, asked boolean)
 language plpgsql stable set search_path = pg_catalog set enable_seqscan = off set enable_bitmapscan = off
 set plan_cache_mode = force_generic_plan as $$
 #variable_conflict use_column
@@ -185,10 +185,10 @@ begin
     select coalesce((select latest from {s}.mailboxes where run = of_run), r.signals), l.seq, l.kind, l.topic::text,
            least(l.sent_at, {s}.now()), l.size, l.codec, case when l.fits then l.payload end,
            case when l.fits then l.key end, l.id::text, l.workflow::text, l.status::text, l.output_codec,
-           case when l.fits then l.output end, case when l.fits then l.failure end
+           case when l.fits then l.output end, case when l.fits then l.failure end, l.asked is not null
     from {s}.runs r left join (
         select *, size <= 256 or sum(size) over (order by seq) <= allowance as fits
-        from (select i.seq, i.kind, i.topic, i.sent_at, i.codec, i.payload, c.*,
+        from (select i.seq, i.kind, i.topic, i.sent_at, i.codec, i.payload, i.asked, c.*,
                      coalesce(octet_length(i.payload), 0) + coalesce(octet_length(c.output), 0)
                      + coalesce(octet_length(c.failure), 0) as size
               from (select * from {s}.inbox where run_key = of_run and seq > after order by seq limit 1024) i

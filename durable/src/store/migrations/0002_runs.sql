@@ -1,8 +1,8 @@
 -- Format 2. It rewrites no table, and executors of format 1 go on working while and after it is applied.
 
 -- All at once and in one order, so that a migration that must give way has done nothing yet.
-lock table {s}.runs, {s}.entries, {s}.inbox, {s}.incidents, {s}.executors, {s}.pruner, {s}.queue_starts
-in access exclusive mode;
+lock table {s}.runs, {s}.entries, {s}.inbox, {s}.incidents, {s}.executors, {s}.pruner, {s}.queue_starts,
+           {s}.published in access exclusive mode;
 
 alter table {s}.runs
     -- The epoch at which an executor of format 2 last claimed the run, or 0. Once it is set, no older executor gets the run.
@@ -12,6 +12,8 @@ alter table {s}.runs
     add column era integer default 0,
     -- JSON: what its retries have settled.
     add column retry text,
+    -- It has had a request, so somebody may have to be told of its end.
+    add column asked boolean,
     -- These four are set by a recovery, and mean nothing while `recoveries` is 0. Where its journal then ended;
     add column stuck_at integer,
     -- at how many deaths in a row it had ended there;
@@ -24,6 +26,9 @@ alter table {s}.runs alter column era drop default;
 
 -- A run has an owner exactly while it is PENDING, and a finished_at exactly once it has ended. These are no constraints,
 -- since Postgres prepares those anew for each statement, which would slow small batches by over 2%.
+
+-- The letter has a row in `requests`.
+alter table {s}.inbox add column asked boolean;
 
 -- A digest of the call's arguments.
 alter table {s}.entries add column arguments bigint;
@@ -149,7 +154,7 @@ declare
     r record;
     other bigint;
 begin
-    select id, parent_key, case when source_key is null then trigger end as trigger into r from {s}.runs
+    select id, parent_key, asked, case when source_key is null then trigger end as trigger into r from {s}.runs
     where key = run and finished_at <= {s}.now() - ages[array_position(statuses, status)] * interval '1 microsecond';
     if not found then
         return false;
@@ -158,6 +163,9 @@ begin
                       lateral (select status, finished_at from {s}.runs where key = e.run_key offset 0) waiter
                where e.kind in (6, 7) and {s}.awaited(e.detail) collate "C" = to_json(r.id)::text
                  and (waiter.finished_at is null or waiter.status = 'CRASHED' and 'CRASHED' <> all (statuses))) then
+        return false;
+    end if;
+    if r.asked and {s}.owes_replies(run) then
         return false;
     end if;
     -- A parent that has not succeeded is live or can be retried. A re-run takes on its source's children too.

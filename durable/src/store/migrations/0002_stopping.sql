@@ -47,9 +47,15 @@ begin
                 dedupe_key = case when not j.ends then r.dedupe_key end, output = case when not j.ends then r.output end,
                 output_codec = case when not j.ends then r.output_codec end, finished_at = case when j.ends then {s}.now() end
             from judged j where r.key between j.key and j.key
-            returning r.key, r.id, case when j.ends and not r.detached then r.parent_key end as parent)
-        select parent, array_agg(key) as keys, array_agg(id::text order by key) as ids from stopped group by parent
+            returning r.key, r.id, case when j.ends and not r.detached then r.parent_key end as parent,
+                      j.ends and r.asked as asked)
+        select parent, array_agg(key) as keys, array_agg(id::text order by key) as ids,
+               array_agg(key) filter (where asked) as asked
+        from stopped group by parent
     loop
+        if family.asked is not null then
+            perform {s}.leave_unanswered(key) from unnest(family.asked) key;
+        end if;
         if family.parent is not null then
             perform {s}.report(family.parent, family.ids);
             return next family.parent;

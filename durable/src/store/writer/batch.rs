@@ -12,7 +12,7 @@ use crate::replay::Entry;
 use crate::store::endings::{self, Finish, Park};
 use crate::store::query::scalar;
 use crate::store::starts::{self, Identity, NewRun};
-use crate::store::{Query, Seal, StoreResult, entries, leases, runs};
+use crate::store::{Query, Seal, StoreResult, entries, leases, riders, runs};
 
 #[derive(Debug)]
 pub(super) enum Job {
@@ -48,8 +48,10 @@ impl Job {
         }
     }
 
-    pub fn server(&self) -> Option<Server> {
-        self.fence()?.basis.server
+    /// Those on which its fence and its run's new owner are known to hold.
+    pub fn servers(&self) -> impl Iterator<Item = Server> {
+        let of_owner = if let Self::Start(run) = self { run.owner.map(|owner| owner.server) } else { None };
+        self.fence().and_then(|fence| fence.basis.server).into_iter().chain(of_owner)
     }
 
     /// Its fence has been found to hold on `server` too.
@@ -101,8 +103,9 @@ impl<'a> Batch<'a> {
             let place = batch.len;
             batch.len += 1;
             batch.owner = batch.owner.or(job.fence().map(|fence| fence.owner));
-            let server = job.server().map(|server| server.0).filter(|server| !batch.servers.contains(server));
-            batch.servers.extend(server);
+            for Server(server) in job.servers() {
+                batch.servers.extend((!batch.servers.contains(&server)).then_some(server));
+            }
             match job {
                 Job::Start(run) if ids.insert(&run.id) => batch.starts.push((place, run)),
                 // Two owners of one run can meet here, if this executor has recovered a run of its earlier self.
@@ -122,7 +125,7 @@ impl<'a> Batch<'a> {
 
     /// What must run first where the server is not known to be the one that the jobs build on.
     pub fn server_check(&self) -> Option<Query<'a>> {
-        (!self.servers.is_empty()).then(|| Query::new("select {s}.same_server($1)").bind(self.servers.clone()))
+        (!self.servers.is_empty()).then(|| leases::same_server(self.servers.clone()))
     }
 
     /// What must run first if it is too large to be sent at once.
@@ -142,7 +145,7 @@ impl<'a> Batch<'a> {
             jobs(&self.parks).map(|runs| endings::park(seal, &runs)),
             jobs(&self.confirms).map(|fences| runs::confirming(&fences)),
         ];
-        queries.into_iter().flatten().collect()
+        queries.into_iter().flatten().chain(riders::of(seal, self.appends.iter().map(|(_, job)| *job))).collect()
     }
 
     pub fn answers(&self, results: &[Vec<Row>]) -> StoreResult<Vec<Answer>> {

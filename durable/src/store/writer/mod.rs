@@ -123,7 +123,7 @@ impl Writer {
     ) -> StoreResult<Vec<Answer>> {
         connection.connect().await?;
         let server = connection.server();
-        let is_foreign = |(job, ..): &mut Request| job.server().zip(server).is_some_and(|(old, new)| old != new);
+        let is_foreign = |(job, ..): &mut Request| server.is_some_and(|new| job.servers().any(|old| old != new));
         requests.extract_if(.., is_foreign).for_each(|request| reply(request, Answer::OtherServer));
         let batch = Batch::new(requests.iter().map(|(job, ..)| &**job));
         let writes = batch.queries(&self.identity, &self.db.seal, false);
@@ -213,9 +213,15 @@ impl Writer {
         }
     }
 
+    /// A new run goes into line, since the server may have lost the lease of the executor that meant to have it.
     async fn move_over(&self, job: &mut Arc<Job>) -> Result<(), Refused> {
-        let server = self.confirm(job.fence().ok_or(Refused::Fenced)?).await?;
-        Arc::get_mut(job).expect("a worker lets go of a job before it answers").move_to(server);
+        let job = Arc::get_mut(job).expect("a worker lets go of a job before it answers");
+        if let Job::Start(run) = job {
+            run.owner = None;
+        }
+        if let Some(fence) = job.fence() {
+            job.move_to(self.confirm(fence).await?);
+        }
         Ok(())
     }
 
@@ -253,11 +259,12 @@ impl Writer {
     /// Writes `job` through the pool, where it can fail or wait without holding up a worker.
     async fn alone(&self, job: &Job) -> Result<Answer, Refused> {
         let batch = Batch::new(std::iter::once(job));
-        let queries: Vec<_> =
-            batch.server_check().into_iter().chain(batch.queries(&self.identity, &self.db.seal, true)).collect();
+        let mut queries = Vec::from_iter(batch.server_check());
+        let checks = queries.len();
+        queries.extend(batch.queries(&self.identity, &self.db.seal, true));
         let answers = match persist("commit a checkpoint", || self.db.run_all(&queries)).await {
             Err(error) if error.is_another_server() => return Ok(Answer::OtherServer),
-            rows => rows.and_then(|rows| batch.answers(&rows[rows.len() - 1..])).map_err(Refused::Rejected)?,
+            rows => rows.and_then(|rows| batch.answers(&rows[checks..])).map_err(Refused::Rejected)?,
         };
         Ok(answers.into_iter().next().unwrap_or(Answer::Skipped))
     }

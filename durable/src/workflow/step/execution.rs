@@ -9,7 +9,7 @@ use tracing::Span;
 use super::Recorded;
 use super::attempt::Attempted;
 use super::timeout::Timeout;
-use crate::engine::run::{Loan, Scope};
+use crate::engine::run::{Loan, Scope, StepFacts};
 use crate::engine::{RunEvent, StepEvent, telemetry};
 use crate::error::{Error, panic};
 use crate::model::time::between;
@@ -27,6 +27,7 @@ pub(super) struct Execution {
     waker: Arc<BodyWaker>,
     working: Option<Working>,
     has_returned: bool,
+    has_succeeded: bool,
 }
 
 pub(super) enum Ended {
@@ -39,13 +40,28 @@ impl Execution {
     pub fn begin(recorded: &Recorded, def: &'static StepDef, loan: Option<&Loan>) -> Self {
         let (run, op, name, number) =
             (&recorded.operation.run, &recorded.operation.op, def.name, recorded.failures + 1);
-        let scope = recorded.operation.attempt_scope(number, loan.is_some());
+        let (branch, started_at) = (recorded.operation.branch, run.now());
+        let facts = StepFacts { name, branch, started_at, has_a_transaction: loan.is_some() };
+        let scope = recorded.operation.attempt_scope(number, Some(facts));
+        scope.attempt.iter().for_each(|attempt| run.attempt_began(attempt));
         let event = StepEvent { run: RunEvent::of(&run.facts), name, attempt: number };
         let span = scope.enter(|| telemetry::step_started(&run.settings, &event));
-        let timeout = def.timeout.or(run.settings.step_timeout).map(|limit| Box::new(Timeout::new(limit)));
-        let (started_at, working, waker) = (run.now(), Some(op.working()), op.body_waker(false));
+        let timeout =
+            Timeout::new(def.timeout.or(run.settings.step_timeout), def.stall_timeout, scope.attempt.as_ref());
+        let (working, waker) = (Some(op.working()), op.body_waker(false));
         loan.inspect(|loan| loan.watch(&waker));
-        Self { name, number, scope, started_at, span, timeout, waker, working, has_returned: false }
+        Self {
+            name,
+            number,
+            scope,
+            started_at,
+            span,
+            timeout,
+            waker,
+            working,
+            has_returned: false,
+            has_succeeded: false,
+        }
     }
 
     pub fn poll(&mut self, op: &Op, cx: &Context<'_>, body: PollBody<'_>) -> Poll<Ended> {
@@ -65,13 +81,13 @@ impl Execution {
         }));
         (self.working, self.has_returned) = (None, matches!(ended, Some(Ended::Returned)));
         Poll::Ready(ended.unwrap_or_else(|| {
-            let limit = humantime::format_duration(timeout.as_ref().map(|timeout| timeout.limit).unwrap_or_default());
-            Ended::TimedOut(Error::untraced(format!("step {name:?} timed out after {limit}")))
+            let complaint = timeout.as_ref().map(|timeout| timeout.complaint()).unwrap_or_default();
+            Ended::TimedOut(Error::untraced(format!("step {name:?} {complaint}")))
         }))
     }
 
     /// Adds the attempt's metadata to what it came to, and tells the observers.
-    pub fn report(self, attempted: &mut Attempted) {
+    pub fn report(mut self, attempted: &mut Attempted) {
         let Scope { run, attempt, .. } = &self.scope;
         let metadata = attempt.as_ref().map(|attempt| std::mem::take(&mut *attempt.metadata.lock()));
         let error = match attempted {
@@ -83,6 +99,7 @@ impl Execution {
             }
             Attempted::Fatal(error) => Some(&*error),
         };
+        self.has_succeeded = error.is_none();
         let event = StepEvent { run: RunEvent::of(&run.facts), name: self.name, attempt: self.number };
         let took = between(self.started_at, run.now());
         self.scope.enter(|| telemetry::step_ended(&run.settings, &event, &self.span, took, error));
@@ -91,7 +108,9 @@ impl Execution {
 
 impl Drop for Execution {
     fn drop(&mut self) {
-        if let Some(attempt) = self.scope.attempt.as_ref().filter(|_| !self.has_returned) {
+        let Some(attempt) = &self.scope.attempt else { return };
+        self.scope.run.attempt_ended(attempt, self.has_succeeded);
+        if !self.has_returned {
             attempt.cancellation.get_or_init(Default::default).cancel();
         }
     }

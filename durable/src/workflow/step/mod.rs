@@ -135,7 +135,8 @@ impl Recorded {
     /// is time for an attempt.
     fn detour(&mut self, def: &'static StepDef, fits: Fits) -> Option<BoxFuture<'_, Option<()>>> {
         let (name, (pin, destination)) = (def.name, self.operation.op.directed(def.name));
-        if pin.is_none() && destination.is_none() && self.next_attempt_at.is_none() {
+        let has_appended = !self.submitted && self.operation.run.has_appended(|| self.operation.op.identity());
+        if pin.is_none() && destination.is_none() && self.next_attempt_at.is_none() && !has_appended {
             return None;
         }
         Some(Box::pin(async move {
@@ -148,6 +149,9 @@ impl Recorded {
                     let input = self.inputs.take().map(|inputs| inputs.values).unwrap_or_default();
                     let waiting = Waiting::Resume { step: name.to_owned(), input };
                     return self.arrive(format!("stopped before {name:?}"), Some(waiting)).await;
+                }
+                if has_appended && pin.is_none() {
+                    self.start_over(name).await;
                 }
                 let pin = pin?;
                 let misfit = fits(&pin.value).err();
@@ -166,6 +170,15 @@ impl Recorded {
         op.written().await;
         op.permit().await;
         run.wait(op, Waiting::Retry { step: step.to_owned(), until }).await;
+    }
+
+    /// Tells the readers of the run's streams which of the step's items no longer count.
+    async fn start_over(&self, step: &'static str) {
+        let Operation { run, op, .. } = &self.operation;
+        if op.work(run.start_over(op.identity(), step)).await.is_err() {
+            run.abandon().await
+        }
+        op.permit().await;
     }
 
     async fn take_pin(&mut self, def: &StepDef, pin: Pin, misfit: Option<crate::codec::CodecError>) {

@@ -1,4 +1,4 @@
-//! The limit on one attempt of a step.
+//! The limits on one attempt of a step: on all of it, and on the time between its reports of progress.
 //!
 //! Only time in which the step could run counts. A body that has been woken and is not polled, as under
 //! `buffer_unordered` while the workflow is busy with an earlier item, gets that time back.
@@ -14,6 +14,8 @@ use parking_lot::Mutex;
 use tokio::task::unconstrained;
 
 use crate::engine::Settings;
+use crate::engine::run::Attempt;
+use crate::model::time::between;
 use crate::replay::PollBody;
 
 /// Less than this is not worth another timer, and a busy body would never be out of it.
@@ -33,7 +35,11 @@ impl Wake for Stopwatch {
 }
 
 pub(super) struct Timeout {
-    pub limit: Duration,
+    limit: Duration,
+    /// Whose reports set it going again.
+    renewed_by: Option<Arc<Attempt>>,
+    /// The other limit, if there are two.
+    inner: Option<Box<Self>>,
     stopwatch: Arc<Stopwatch>,
     /// The time that the timer is set for, and what the body has since spent waiting to be polled.
     left: Duration,
@@ -42,9 +48,33 @@ pub(super) struct Timeout {
 }
 
 impl Timeout {
-    /// It counts from its first poll.
-    pub fn new(limit: Duration) -> Self {
-        Self { limit, stopwatch: Arc::default(), left: limit, owed: Duration::ZERO, timer: None }
+    /// `None` if there is neither limit. They count from the first poll.
+    pub fn new(whole: Option<Duration>, stall: Option<Duration>, attempt: Option<&Arc<Attempt>>) -> Option<Box<Self>> {
+        let of = |limit, renewed_by, inner| {
+            let (stopwatch, owed) = Default::default();
+            Box::new(Self { limit, renewed_by, inner, stopwatch, left: limit, owed, timer: None })
+        };
+        let stall = stall.map(|limit| of(limit, attempt.cloned(), None));
+        match whole {
+            Some(limit) => Some(of(limit, None, stall)),
+            None => stall,
+        }
+    }
+
+    /// What has befallen the step, once it has had its time.
+    pub fn complaint(&self) -> String {
+        let limit = humantime::format_duration(self.limit);
+        match (&self.inner, &self.renewed_by) {
+            (Some(inner), _) if inner.timer.is_none() => inner.complaint(),
+            (_, Some(_)) => format!("stalled: it reported no progress for {limit}"),
+            (_, None) => format!("timed out after {limit}"),
+        }
+    }
+
+    /// What is left of the limit since the last report.
+    fn renewal(&self, settings: &Settings) -> Duration {
+        let reported_at = self.renewed_by.as_ref().and_then(|attempt| *attempt.reported_at.lock());
+        reported_at.map_or(Duration::ZERO, |at| self.limit.saturating_sub(between(at, settings.clock.now())))
     }
 
     /// Ready once `body` is, or has had its time.
@@ -56,12 +86,18 @@ impl Timeout {
             let (armed, timer) = self.timer.get_or_insert_with(arm);
             self.owed += self.stopwatch.woken_at.lock().take().map_or(Duration::ZERO, |woken| woken.elapsed());
             self.stopwatch.task.register(cx.waker());
-            if body(&mut Context::from_waker(&waker)).is_ready() {
+            let own = &mut Context::from_waker(&waker);
+            let polled = match &mut self.inner {
+                Some(inner) => inner.poll(settings, own, body),
+                None => body(own),
+            };
+            if polled.is_ready() {
                 return Poll::Ready(());
             }
             std::task::ready!(timer.as_mut().poll(cx));
             let overdue = armed.elapsed().saturating_sub(self.left);
-            (self.left, self.timer) = (std::mem::take(&mut self.owed).saturating_sub(overdue), None);
+            let owed = std::mem::take(&mut self.owed).saturating_sub(overdue);
+            (self.left, self.timer) = (owed.max(self.renewal(settings)), None);
             if self.left < NEGLIGIBLE {
                 return Poll::Ready(());
             }

@@ -108,7 +108,7 @@ impl<R, T, E> Step<R, T, E> {
 
     /// Whether a transactional step has called it, which earns a warning.
     fn is_in_a_transaction(&self) -> bool {
-        let is_transactional = |scope: &&Scope| scope.attempt.as_ref().is_some_and(|outer| outer.has_a_transaction);
+        let is_transactional = |scope: &&Scope| scope.attempt.as_ref().is_some_and(|outer| outer.has_a_transaction());
         let Some(Scope { run, .. }) = self.nested.as_deref().filter(is_transactional) else { return false };
         let message = format!(
             "the transactional step {:?} was called by another, and commits by itself, once for each try of that one; to \

@@ -35,7 +35,8 @@ pub(super) fn tone(item: Item<'_>) -> &'static str {
         (OperationStatus::Failed, _) => "bad",
         (_, OperationKind::Branch | OperationKind::Compensation) => "idle",
         (_, OperationKind::Sleep | OperationKind::Receive | OperationKind::Event | OperationKind::Condition) => "wait",
-        (_, OperationKind::Child | OperationKind::Join) => "busy",
+        (_, OperationKind::Callback) => "wait",
+        (_, OperationKind::Child | OperationKind::Join | OperationKind::Ask) => "busy",
         (OperationStatus::Unfinished, _) => "warn",
         (OperationStatus::Succeeded, _) => "good",
     }

@@ -71,6 +71,8 @@ fn label(operation: &Operation, is_current: bool, is_outermost: bool) -> Markup 
         OperationKind::Branch => "branch",
         OperationKind::Compensation => "undo",
         OperationKind::Patch => "patch",
+        OperationKind::Ask => "ask",
+        OperationKind::Callback => "wait",
     };
     html! {
         span.id { (operation.name) @if operation.occurrence > 1 { span.dim { "#" (operation.occurrence) } } }

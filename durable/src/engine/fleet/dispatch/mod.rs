@@ -112,7 +112,7 @@ impl Dispatcher {
                 return Ok(false);
             }
         }
-        self.refresh(Some(me)).await?;
+        self.refresh(Some(me.incarnation)).await?;
         let (mut peeks, locked) =
             (self.lanes.peeks(core.residents.vacancies().min(BATCH)), self.obstacles.passed_over());
         peeks.iter_mut().filter(|peek| peek.most > 0).for_each(|peek| peek.most += locked.len());

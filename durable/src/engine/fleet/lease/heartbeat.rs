@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use super::{Held, Surveyed, lasts};
 use crate::engine::Core;
-use crate::model::Incarnation;
 use crate::model::time::between;
 use crate::registry;
 use crate::store::leases::{self, Absentee, Registration, Survey};
@@ -156,7 +155,7 @@ impl Heartbeat {
         };
         (self.locked, self.direct, self.renewed, self.workflows) = (true, direct, sent, workflows);
         self.registration = Some(registration);
-        self.extend(registration.me, sent);
+        self.extend(registration, sent);
         if changed {
             core.fleet.dispatch.notify();
             core.fleet.recovery.notify();
@@ -165,14 +164,14 @@ impl Heartbeat {
     }
 
     /// Notes that a request sent at `sent` found the lease whole, and wakes whatever was waiting for that.
-    fn extend(&self, me: Incarnation, sent: Instant) {
+    fn extend(&self, Registration { me, server, .. }: Registration, sent: Instant) {
         let core = &self.core;
         let until = Some(self.renewed + core.settings.recovery.stale_timeout);
         let certain_until = if self.direct { Some(sent + GRACE) } else { until };
         let mut held = core.fleet.lease.held.write();
         let has_lapsed = !lasts(held.until) || !lasts(held.certain_until);
         let since = if has_lapsed { Some(Instant::now()) } else { held.since };
-        *held = Held { incarnation: Some(me), until, certain_until, since };
+        *held = Held { incarnation: Some(me), server: Some(server), until, certain_until, since };
         drop(held);
         if has_lapsed {
             core.fleet.dispatch.notify();
@@ -226,7 +225,7 @@ impl Heartbeat {
             self.disconnected();
             return Ok(());
         }
-        self.extend(registration.me, asked);
+        self.extend(registration, asked);
         if abandoned {
             self.clear_abandoned_transactions();
         } else {

@@ -15,7 +15,7 @@ use tracing::subscriber::NoSubscriber;
 use self::heartbeat::Heartbeat;
 use crate::engine::Core;
 use crate::error::EngineError;
-use crate::model::{Fence, Incarnation, RunKey};
+use crate::model::{Fence, Incarnation, Owner, RunKey, Server};
 
 pub(super) async fn keep(core: &Arc<Core>) -> Result<(), EngineError> {
     let no_thread = |error| EngineError::configuration(format!("cannot start the thread for the lease: {error}"));
@@ -61,6 +61,8 @@ struct Surveyed {
 #[derive(Clone, Copy, Default)]
 struct Held {
     incarnation: Option<Incarnation>,
+    /// Where its row was last found.
+    server: Option<Server>,
     /// Counted from before the heartbeat was sent, so it ends before any other executor may think it stale.
     until: Option<Instant>,
     /// A lost session lock frees the runs sooner, and a frozen process cannot notice the loss. So the lease is certain
@@ -68,6 +70,12 @@ struct Held {
     certain_until: Option<Instant>,
     /// Since when it has been valid without a break.
     since: Option<Instant>,
+}
+
+impl Held {
+    fn owner(&self) -> Option<Owner> {
+        Some(Owner { incarnation: self.incarnation?, server: self.server? })
+    }
 }
 
 fn lasts(until: Option<Instant>) -> bool {
@@ -80,9 +88,9 @@ impl Lease {
     }
 
     /// The incarnation, if it is certain that nobody has taken its runs.
-    pub fn valid(&self) -> Option<Incarnation> {
+    pub fn valid(&self) -> Option<Owner> {
         let held = *self.held.read();
-        held.incarnation.filter(|_| lasts(held.until) && lasts(held.certain_until))
+        held.owner().filter(|_| lasts(held.until) && lasts(held.certain_until))
     }
 
     /// Since when the run has been covered without a break. If it is not, it is notified once that may have changed.
@@ -105,9 +113,9 @@ impl Lease {
     }
 
     /// The incarnation, if nothing says that it has died. Enough to create a run under, which then waits for `valid`.
-    pub fn presumed(&self) -> Option<Incarnation> {
+    pub fn presumed(&self) -> Option<Owner> {
         let held = *self.held.read();
-        held.incarnation.filter(|_| lasts(held.until))
+        held.owner().filter(|_| lasts(held.until))
     }
 
     pub fn is_retiring(&self) -> bool {

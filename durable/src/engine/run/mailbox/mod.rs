@@ -3,21 +3,22 @@
 //! The database never marks a message as consumed. A message is used up when a receive that recorded it delivers its
 //! result, which replay repeats; so one that loses a `select!` leaves its message for the next.
 
+mod errands;
+mod receiving;
+
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::mem::take;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::task::Waker;
 use std::time::SystemTime;
 
-use super::Run;
-use super::waits::Look;
+pub(super) use self::errands::Errand;
+use self::errands::Errands;
+pub(crate) use self::errands::{Fits, Screen};
+pub(crate) use self::receiving::Claim;
 use crate::codec::Payload;
 use crate::engine::capacity::Allowance;
-use crate::model::Waiting;
-use crate::replay::{Op, OpId};
+use crate::replay::OpId;
 use crate::store::inbox::{Letter, Page, Topic};
-use crate::store::runs::Seen;
 
 #[derive(Default)]
 pub(super) struct Mailbox {
@@ -43,6 +44,7 @@ pub(super) struct Mailbox {
     wanted: BTreeMap<i64, Topic>,
     /// By its last number: how many letters of each page are left, and what their contents count against.
     rooms: BTreeMap<i64, (usize, Allowance)>,
+    errands: Errands,
 }
 
 impl Mailbox {
@@ -54,11 +56,16 @@ impl Mailbox {
         !self.listeners.is_empty()
     }
 
+    /// Whether a new letter may need attention, also if no operation waits for one.
+    pub fn is_heeded(&self) -> bool {
+        self.is_awaited() || self.errands.is_screening()
+    }
+
     /// Forgets what it has learned from the database, apart from what the journal has of that.
     pub fn forget(&mut self) {
         let (claims, read, listeners, deferred) =
             (take(&mut self.claims), take(&mut self.read), take(&mut self.listeners), take(&mut self.deferred));
-        *self = Self { claims, read, listeners, deferred, ..Self::default() };
+        *self = Self { claims, read, listeners, deferred, errands: take(&mut self.errands), ..Self::default() };
     }
 
     /// A wanted letter and the next of its topic that lack their contents, up to `ahead` bytes; and their size.
@@ -90,7 +97,7 @@ impl Mailbox {
     }
 
     pub fn wants_reading(&self) -> bool {
-        self.is_awaited() && !self.fresh
+        self.is_heeded() && !self.fresh
     }
 
     /// Whether a timer due `at` may fire: a message sent before then must be seen first. If not, asks for a read.
@@ -117,6 +124,7 @@ impl Mailbox {
         for letter in page.letters {
             wakers.extend(self.take_listeners(&letter.topic));
             if self.read.binary_search(&letter.seq).is_err() {
+                self.errands.note_letter(&letter.topic);
                 self.letters.entry(letter.topic.clone()).or_default().insert(letter.seq, letter);
                 filed += 1;
             }
@@ -159,7 +167,7 @@ impl Mailbox {
         self.listeners.remove(topic).into_iter().flatten().map(|(_, waker)| waker)
     }
 
-    fn discard(&mut self, topic: &Topic, seq: i64) {
+    pub fn discard(&mut self, topic: &Topic, seq: i64) {
         let Some(letters) = self.letters.get_mut(topic) else { return };
         let was_here = letters.remove(&seq).is_some();
         if letters.is_empty() {
@@ -177,126 +185,5 @@ impl Mailbox {
             Some((&page, _)) => drop(self.rooms.remove(&page)),
             None => {}
         }
-    }
-}
-
-/// A receive's hold on a message. Dropped before [`deliver`](Self::deliver), it frees the message.
-pub(crate) struct Claim {
-    run: Arc<Run>,
-    topic: Topic,
-    pub seq: i64,
-}
-
-impl Claim {
-    /// For a receive whose recorded result is message `seq`.
-    pub fn recorded(run: &Arc<Run>, topic: &Topic, seq: i64) -> Self {
-        *run.waits().mailbox.claims.entry(seq).or_default() += 1;
-        Self { run: run.clone(), topic: topic.clone(), seq }
-    }
-
-    pub fn deliver(self) {
-        let mailbox = &mut self.run.waits().mailbox;
-        mailbox.discard(&self.topic, self.seq);
-        let place = mailbox.read.binary_search(&self.seq);
-        debug_assert!(place.is_err(), "a message is delivered once");
-        if let Err(place) = place {
-            mailbox.read.insert(place, self.seq);
-        }
-    }
-}
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        let mut waits = self.run.waits();
-        let mailbox = &mut waits.mailbox;
-        match mailbox.claims.get_mut(&self.seq) {
-            Some(claims) if *claims > 1 => *claims -= 1,
-            _ => drop(mailbox.claims.remove(&self.seq)),
-        }
-        let listeners = mailbox.take_listeners(&self.topic);
-        drop(waits);
-        listeners.for_each(Waker::wake);
-    }
-}
-
-impl Run {
-    /// There may be new inbox rows; up to number `latest`, if that is known.
-    pub fn expect_mail(&self, latest: Option<i64>) {
-        self.has_mail.fetch_or(latest != Some(0), Ordering::SeqCst);
-        if let Some(waits) = self.waits.lock().as_mut()
-            && latest.is_none_or(|latest| latest > waits.mailbox.upto)
-        {
-            (waits.mailbox.fresh, waits.mailbox.overtaken) = (false, true);
-            self.replay.notifier.notify();
-        }
-    }
-
-    /// Waits for the oldest free message on `topic` that was sent in time and is not among those `refused`.
-    pub async fn next_message(
-        self: &Arc<Self>,
-        op: &Op,
-        waiting: Waiting,
-        topic: &Topic,
-        refused: &[i64],
-    ) -> Option<(Claim, Payload)> {
-        let until = waiting.until();
-        let look = |mailbox: &mut Mailbox, overdue: Option<SystemTime>| {
-            let free = |letter: &&Letter| !mailbox.claims.contains_key(&letter.seq) && !refused.contains(&letter.seq);
-            let oldest = mailbox.letters.get(topic).and_then(|letters| letters.values().find(free));
-            match oldest.filter(|letter| until.is_none_or(|until| letter.sent_at <= until)) {
-                Some(letter) if overdue.is_some_and(|due| due < letter.sent_at) => Look::AfterTimers(letter.sent_at),
-                Some(Letter { seq, payload: Some(payload), .. }) => Look::Found((*seq, payload.clone())),
-                letter => {
-                    mailbox.wanted.extend(letter.map(|letter| (letter.seq, topic.clone())));
-                    Look::Nothing
-                }
-            }
-        };
-        let (seq, payload) = self.wait_for(op, until, waiting, Some(topic), look).await?;
-        Some((Claim::recorded(self, topic, seq), payload))
-    }
-
-    /// Waits for word that the child `id` has ended. `None` means: go and look.
-    pub async fn child_report(&self, op: &Op, id: &str) -> Option<Box<Seen>> {
-        let topic = Topic::Child(id.to_owned());
-        let look = |mailbox: &mut Mailbox, overdue: Option<SystemTime>| {
-            match mailbox.letters.get_mut(&topic).and_then(|letters| letters.values_mut().next_back()) {
-                Some(letter) if overdue.is_some_and(|due| due < letter.sent_at) => Look::AfterTimers(letter.sent_at),
-                // The letter stays, without its contents, for any other wait on the same child.
-                Some(letter) => {
-                    let (seq, child) = (letter.seq, letter.child.take());
-                    mailbox.vacate(seq);
-                    Look::Found(child)
-                }
-                None => Look::Nothing,
-            }
-        };
-        self.wait_for(op, None, Waiting::Child { id: id.to_owned() }, Some(&topic), look).await.flatten()
-    }
-
-    /// The child `id` has been retried since its letter, and will send another.
-    pub fn forget_child_report(&self, id: &str) {
-        let mailbox = &mut self.waits().mailbox;
-        if let Some(letters) = mailbox.letters.get_mut(&Topic::Child(id.to_owned())) {
-            letters.pop_first();
-        }
-    }
-
-    pub fn is_subscribed(&self, topic: &str) -> bool {
-        self.waits().mailbox.subscribed.contains(topic)
-    }
-
-    pub fn note_subscription(&self, topic: &str) {
-        let mut waits = self.waits();
-        waits.mailbox.subscribed.insert(topic.to_owned());
-        (waits.mailbox.complete_at, waits.mailbox.predates_subscription) = (None, true);
-        drop(waits);
-        self.expect_mail(None);
-    }
-
-    /// The inbox numbers of the messages that the workflow has received.
-    pub(super) fn messages_read(&self) -> Vec<i64> {
-        let reserved = self.replay.journal().retrial().map(|retrial| retrial.reserved_messages());
-        [self.waits().mailbox.read.clone(), reserved.unwrap_or_default()].concat()
     }
 }
