@@ -51,10 +51,24 @@ pub async fn run<S: Subject>(subject: &Arc<S>, work: Work, callers: u32, time: D
 
     let stepped = probe::counts().stepped - stepped_before;
     ensure!(stepped == runs * work.steps(), "{runs} runs of {work:?} executed {stepped} steps");
-    let mut latencies = probe::take_latencies();
+    Ok(measured(runs, elapsed, probe::take_latencies()))
+}
+
+pub async fn ask(subject: &impl Subject, number: u64, time: Duration) -> Result<Measured> {
+    let (began, mut latencies) = (Instant::now(), Vec::new());
+    while began.elapsed() < time {
+        let (value, asked) = (next_number(), Instant::now());
+        let reply = subject.ask(number, value).await?;
+        latencies.push(asked.elapsed());
+        ensure!(reply == value + 1, "the reply to {value} was {reply}");
+    }
+    Ok(measured(latencies.len() as u64, began.elapsed(), latencies))
+}
+
+fn measured(runs: u64, elapsed: Duration, mut latencies: Vec<Duration>) -> Measured {
     latencies.sort_unstable();
     let percentile = |p: usize| latencies.get(latencies.len() * p / 100).copied().unwrap_or_default();
-    Ok(Measured { runs, elapsed, p50: percentile(50), p99: percentile(99) })
+    Measured { runs, elapsed, p50: percentile(50), p99: percentile(99) }
 }
 
 pub async fn each<F: Future<Output = Result<()>>>(numbers: Range<u64>, call: impl FnMut(u64) -> F) -> Result<()> {

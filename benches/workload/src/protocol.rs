@@ -45,6 +45,8 @@ pub enum Work {
     Transactions { steps: u32, on_sqlx: bool },
     /// Waits for a message, then runs one step.
     Waiter,
+    /// Replies to each request with its number plus one, for ever.
+    Echo,
 }
 
 impl Work {
@@ -61,6 +63,7 @@ impl Work {
             | Self::FanChildren { width: n } => n.into(),
             Self::Payload { .. } => crate::payload::STEPS.into(),
             Self::Waiter => 1,
+            Self::Echo => 0,
         }
     }
 }
@@ -77,6 +80,8 @@ pub enum Command {
     Flood { work: Work, callers: u32 },
     /// Sends a message to the [`Work::Waiter`] that was started with this number.
     Wake { number: u64 },
+    /// Asks the [`Work::Echo`] that was started with this number, one request after another. Answers [`Measured`].
+    Ask { number: u64, time: Duration },
     /// Lists a page of the newest runs, or of the newest successful ones. Answers how many came back.
     List { successful: bool },
     /// Answers [`Counts`] once the event has happened this many times in the process.

@@ -28,6 +28,11 @@ pub trait Subject: Send + Sync + Sized + 'static {
         async { Err(anyhow!("messages are not measured on this subject")) }
     }
 
+    /// See [`Command::Ask`].
+    fn ask(&self, _number: u64, _value: u64) -> impl Future<Output = Result<u64>> {
+        async { Err(anyhow!("requests are not measured on this subject")) }
+    }
+
     /// See [`Command::List`].
     fn list(&self, _successful: bool) -> impl Future<Output = Result<usize>> {
         async { Err(anyhow!("listing is not measured on this subject")) }
@@ -72,6 +77,7 @@ async fn execute<S: Subject>(subject: &Arc<S>, command: Command) -> Result<Value
             Value::Null
         }
         Command::Wake { number } => json!(subject.wake(number).await?),
+        Command::Ask { number, time } => json!(load::ask(&**subject, number, time).await?),
         Command::List { successful } => json!(subject.list(successful).await?),
         Command::Await { event, count } => {
             probe::reached(event, count).await;

@@ -22,7 +22,7 @@ pub fn registration(step: &Step) -> TokenStream {
             ty => (quote!(#ty), quote!(#value)),
         };
         reads.push(quote!(let #value = #reader.get::<#owned>(#label)?;));
-        described.push(quote!(#input.add(#label, (&&#Private::Probe::<#owned>::new()).describer());));
+        described.push(quote!((&&&#Private::Probe::<#owned>::new()).describe(#label, #input);));
         arguments.push(argument);
     }
     let parameters =
@@ -45,7 +45,7 @@ pub fn registration(step: &Step) -> TokenStream {
             },
             describe: |#input: &mut #Private::schemas::Parameters| {
                 #[allow(unused_imports)]
-                use #Private::schemas::{WithSchema as _, WithoutSchema as _};
+                use #Private::schemas::{NotStorable as _, WithSchema as _, WithoutSchema as _};
                 #(#described)*
             },
         }

@@ -1,7 +1,5 @@
 //! Gathers the JSON Schema of a tool's arguments. Without the feature `schemars` nothing asks for one.
 
-use std::marker::PhantomData;
-
 use super::Probe;
 use crate::codec::Storable;
 
@@ -11,52 +9,47 @@ pub struct Parameters {
     gathered: gather::Gathered,
 }
 
-/// How to describe an argument of the type `T`.
-pub struct Describer<T> {
-    #[cfg(feature = "schemars")]
-    schema: Option<fn(&mut schemars::SchemaGenerator) -> schemars::Schema>,
-    argument: PhantomData<T>,
-}
-
-pub trait WithSchema<T> {
-    fn describer(&self) -> Describer<T>;
+pub trait WithSchema {
+    fn describe(&self, name: &'static str, parameters: &mut Parameters);
 }
 
 #[cfg(feature = "schemars")]
-impl<T: schemars::JsonSchema> WithSchema<T> for &Probe<T> {
-    fn describer(&self) -> Describer<T> {
-        Describer { schema: Some(schemars::SchemaGenerator::subschema_for::<T>), argument: PhantomData }
+impl<T: Storable + schemars::JsonSchema> WithSchema for &&Probe<T> {
+    fn describe(&self, name: &'static str, parameters: &mut Parameters) {
+        parameters.add::<T>(name, Some(schemars::SchemaGenerator::subschema_for::<T>));
     }
 }
 
 /// Features add up across a build, so turning `schemars` on must not break a tool whose types lack it.
-pub trait WithoutSchema<T> {
-    fn describer(&self) -> Describer<T> {
-        Describer {
-            #[cfg(feature = "schemars")]
-            schema: None,
-            argument: PhantomData,
-        }
+pub trait WithoutSchema {
+    fn describe(&self, name: &'static str, parameters: &mut Parameters);
+}
+
+impl<T: Storable> WithoutSchema for &Probe<T> {
+    fn describe(&self, _name: &'static str, _parameters: &mut Parameters) {
+        #[cfg(feature = "schemars")]
+        _parameters.add::<T>(_name, None);
     }
 }
 
-impl<T> WithoutSchema<T> for Probe<T> {}
-
-#[cfg(not(feature = "schemars"))]
-impl Parameters {
-    pub fn add<T: Storable>(&mut self, _: &'static str, _: Describer<T>) {}
+/// Such a tool does not compile, for a reason that is given elsewhere.
+pub trait NotStorable {
+    fn describe(&self, _: &'static str, _: &mut Parameters) {}
 }
+
+impl<T> NotStorable for Probe<T> {}
 
 #[cfg(feature = "schemars")]
 mod gather {
     use schemars::generate::SchemaSettings;
+    use schemars::{Schema, SchemaGenerator};
     use serde_json::{Map, Value, json};
 
-    use super::{Describer, Parameters, Storable};
+    use super::{Parameters, Storable};
     use crate::registry::{Tool, ToolDef};
 
     pub(super) struct Gathered {
-        generator: schemars::SchemaGenerator,
+        generator: SchemaGenerator,
         /// Each with its schema, if its type has one, and whether it must be given.
         arguments: Vec<(&'static str, Option<Value>, bool)>,
     }
@@ -70,8 +63,12 @@ mod gather {
     }
 
     impl Parameters {
-        pub fn add<T: Storable>(&mut self, name: &'static str, describer: Describer<T>) {
-            let schema = describer.schema.map(|schema| schema(&mut self.gathered.generator).to_value());
+        pub(super) fn add<T: Storable>(
+            &mut self,
+            name: &'static str,
+            schema: Option<fn(&mut SchemaGenerator) -> Schema>,
+        ) {
+            let schema = schema.map(|schema| schema(&mut self.gathered.generator).to_value());
             // An argument that is left out reads as null.
             self.gathered.arguments.push((name, schema, serde_json::from_str::<T>("null").is_err()));
         }

@@ -20,9 +20,18 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 /// How long after a refusal to write the database still counts as taking no writes. Writers try far more often.
 const SPELL: Duration = Duration::from_secs(2);
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Manner {
+    /// One statement, with no transaction around it.
+    Bare,
+    ReadCommitted,
+    RepeatableRead,
+}
+
 /// A frozen executor must not hold locks for long, and a table without statistics must not be scanned. The server gives
 /// up before the client does, so that the outcome is known.
-fn begin(isolation: &str, lock_timeout: Duration) -> String {
+fn begin(manner: Manner, lock_timeout: Duration) -> String {
+    let isolation = if manner == Manner::RepeatableRead { "repeatable read" } else { "read committed" };
     format!(
         "begin isolation level {isolation}; set local search_path = pg_catalog; set local jit = off; \
          set local enable_seqscan = off; set local idle_in_transaction_session_timeout = 5000; \
@@ -112,20 +121,26 @@ impl Db {
 
     /// Runs statements in one transaction and one round trip.
     pub async fn run_all(&self, queries: &[Query<'_>]) -> StoreResult<Vec<Vec<Row>>> {
-        self.transact("read committed", queries).await
+        self.transact(Manner::ReadCommitted, queries).await
+    }
+
+    /// Like [`run`](Self::run), at about half the cost. For a call of a function that sets all it needs, and that fails
+    /// rather than wait long for a lock or write at another isolation level. It is then run again as usual.
+    pub async fn call(&self, query: Query<'_>) -> StoreResult<Vec<Row>> {
+        Ok(self.transact(Manner::Bare, &[query]).await?.pop().unwrap_or_default())
     }
 
     /// Runs statements that only read, all as of one moment.
     pub async fn snapshot(&self, queries: &[Query<'_>]) -> StoreResult<Vec<Vec<Row>>> {
-        self.transact("repeatable read", queries).await
+        self.transact(Manner::RepeatableRead, queries).await
     }
 
     /// In a task of its own, since its caller may go unpolled for long: in a stream whose consumer is busy, or in a run
     /// that waits to be confirmed. It would keep its connection, or its turn for one, from all others meanwhile.
-    async fn transact(&self, isolation: &'static str, queries: &[Query<'_>]) -> StoreResult<Vec<Vec<Row>>> {
+    async fn transact(&self, manner: Manner, queries: &[Query<'_>]) -> StoreResult<Vec<Vec<Row>>> {
         let db = self.this.upgrade().expect("it is only ever made in an Arc");
         let queries = queries.iter().map(Query::to_owned).collect::<StoreResult<Vec<_>>>()?;
-        match db.spawn_request(isolation, queries).await {
+        match db.spawn_request(manner, queries).await {
             Ok(rows) => rows,
             Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
             Err(_) => Err(StoreError::Silent(Duration::ZERO)),
@@ -134,22 +149,26 @@ impl Db {
 
     fn spawn_request(
         self: Arc<Self>,
-        isolation: &'static str,
+        manner: Manner,
         queries: Vec<Query<'static>>,
     ) -> AbortOnDropHandle<StoreResult<Vec<Vec<Row>>>> {
-        AbortOnDropHandle::new(tokio::spawn(async move { self.request(isolation, &queries).await }))
+        AbortOnDropHandle::new(tokio::spawn(async move { self.request(manner, &queries).await }))
     }
 
-    async fn request(&self, isolation: &str, queries: &[Query<'_>]) -> StoreResult<Vec<Vec<Row>>> {
+    async fn request(&self, mut manner: Manner, queries: &[Query<'_>]) -> StoreResult<Vec<Vec<Row>>> {
         let mut tries = Tries::new(self);
         loop {
             let (mut connection, lock_timeout) = tries.next().await?;
             connection.condition = Condition::Busy;
-            let rows = self.send(connection.client(), &begin(isolation, lock_timeout), queries, "commit").await;
+            let is_bare = manner == Manner::Bare && self.room.is_empty();
+            let (before, after) = if is_bare { (String::new(), "") } else { (begin(manner, lock_timeout), "commit") };
+            let rows = self.send(connection.client(), &before, queries, after).await;
             let is_lost = rows.as_ref().is_err_and(StoreError::is_disconnect);
             connection.condition = if is_lost { Condition::Unsound } else { Condition::Idle };
             match rows {
-                Err(error) if tries.goes_on_after(&error) => {}
+                Err(error) if tries.goes_on_after(&error) || is_bare && !is_lost && !error.is_fenced() => {
+                    manner = manner.max(Manner::ReadCommitted);
+                }
                 rows => return rows,
             }
         }
@@ -166,7 +185,7 @@ impl Db {
         loop {
             let (mut connection, lock_timeout) = tries.next().await?;
             connection.condition = Condition::Unsound;
-            let begin = begin("read committed", lock_timeout);
+            let begin = begin(Manner::ReadCommitted, lock_timeout);
             let error = match self.send(connection.client(), &begin, locks, "set local lock_timeout = 5000").await {
                 Ok(_) => return Ok(Open { db: self, connection }),
                 Err(error) => error,

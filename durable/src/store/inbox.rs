@@ -57,7 +57,7 @@ pub(crate) struct Page {
 /// The inbox rows after `after`, a page at a time, with about `allowance` bytes of their contents.
 pub(crate) async fn read(db: &Db, run: RunKey, after: i64, allowance: usize) -> StoreResult<Page> {
     let query = Query::new("select * from {s}.letters($1, $2, $3)").bind(run.0).bind(after).bind(allowance as i64);
-    let rows = db.run(query).await?;
+    let rows = db.call(query).await?;
     let latest = scalar(&rows)?.unwrap_or(after);
     let mut page = Page { letters: Vec::new(), upto: latest, more: false };
     for row in &rows {

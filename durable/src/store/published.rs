@@ -68,6 +68,7 @@ pub(crate) async fn start_over(db: &Db, run: Fence, name: &str, author: Author, 
     db.run_all(&[fence(Some(run)), void]).await.map(drop)
 }
 
+#[cfg_attr(not(feature = "admin"), allow(dead_code, reason = "only the server-sent events follow a value"))]
 pub(crate) struct Value {
     pub key: RunKey,
     pub has_ended: bool,

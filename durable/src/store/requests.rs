@@ -10,7 +10,7 @@ use super::inbox::Message;
 use super::query::{Columns, scalar, values};
 use super::runs::Seen;
 use super::starts::{self, NewRun};
-use super::{Db, Query, Seal, StoreResult};
+use super::{Db, Query, Seal, StoreError, StoreResult};
 use crate::codec::Payload;
 use crate::model::{Fence, RunKey};
 
@@ -57,42 +57,56 @@ pub(crate) struct Receiver {
     pub is_new: Option<bool>,
 }
 
-macro_rules! post {
-    ($deliver:literal) => {
-        concat!(
-            "select key, workflow, owner is not null as has_owner, case when $6 is null or workflow = $6 then ",
-            $deliver,
-            " end as is_new from {s}.runs where id = $1"
-        )
-    };
-}
-
 /// Sends a message, or with `asking` a request. `None` if there is no such run.
 pub(crate) async fn post(db: &Db, posting: &Posting<'_>, asking: Option<&Asking>) -> StoreResult<Option<Receiver>> {
-    const TELL: &str = post!(
-        "case when exists (select from {s}.inbox where run_key = key and idempotency_key = $5 offset 0) then false
-              when finished_at is null
-              then nullif({s}.deliver(key, {InboxKind::Message}::smallint, $2, $3, $4, $5) is not null, false) end"
-    );
-    const ASK: &str = post!("{s}.ask(key, {InboxKind::Message}::smallint, $2, $3, $4, $5, $7, $8, $9)");
+    const TELL: &str = "
+        select key, workflow, owner is not null as has_owner,
+               case when workflow <> $6 then null
+                    when exists (select from {s}.inbox where run_key = key and idempotency_key = $5 offset 0) then false
+                    when finished_at is null
+                    then nullif({s}.deliver(key, {InboxKind::Message}::smallint, $2, $3, $4, $5) is not null, false)
+               end as is_new
+        from {s}.runs where id = $1";
+    const ASK: &str = "select * from {s}.ask_run($1, $2, $3, $4, $5, $6, $7, $8, $9)";
+    const ASK_UNFLUSHED: &str = "select *, pg_catalog.set_config('synchronous_commit', 'off', true)
+                                 from {s}.ask_run($1, $2, $3, $4, $5, $6, $7, $8, $9)";
 
     let Posting { message, by, or_start } = posting;
-    let mut post = message.bind(if asking.is_some() { ASK } else { TELL }, &db.seal);
+    let before = [by.map(|_| fence(*by)), or_start.map(|run| starts::enqueuing_if_absent(&db.seal, run))];
+    let before: Vec<_> = before.into_iter().flatten().collect();
+    let is_a_lone_ask = before.is_empty() && asking.is_some();
+    let mut post = message.bind(asking.map_or(TELL, |_| if is_a_lone_ask { ASK_UNFLUSHED } else { ASK }), &db.seal);
     post = post.bind(or_start.map(|run| run.workflow.as_str()));
     if let Some(Asking { tag, is_repeatable, wakes }) = asking {
         post = post.bind(*tag).bind(*is_repeatable).bind(wakes.map(|run| run.0));
     }
-    let before = [by.map(|_| fence(*by)), or_start.map(|run| starts::enqueuing_if_absent(&db.seal, run))];
-    let queries: Vec<_> = before.into_iter().flatten().chain([post]).collect();
+    let rows = match is_a_lone_ask {
+        true => db.call(post).await?,
+        false => db.run_all(&Vec::from_iter(before.into_iter().chain([post]))).await?.pop().unwrap_or_default(),
+    };
     let read = |row: &Row| {
-        Ok(Receiver {
+        StoreResult::Ok(Receiver {
             key: RunKey(row.try_get("key")?),
             workflow: row.try_get("workflow")?,
             has_owner: row.try_get("has_owner")?,
             is_new: row.try_get("is_new")?,
         })
     };
-    db.run_all(&queries).await?.pop().unwrap_or_default().first().map(read).transpose()
+    let receiver = rows.first().map(read).transpose()?;
+    if let Some(receiver) = receiver.as_ref().filter(|receiver| is_a_lone_ask && receiver.is_new.is_some()) {
+        flush(db, receiver.key, message).await?;
+    }
+    Ok(receiver)
+}
+
+/// Waits until a request is as durable as any commit. Its run may read it meanwhile: that acts on nothing before its own
+/// next commit, which comes later in the log.
+async fn flush(db: &Db, run: RunKey, request: &Message<'_>) -> StoreResult<()> {
+    let hold = Query::new("select {s}.hold_request($1, $2, $3)").bind(run.0).bind(request.topic);
+    match scalar(&db.call(hold.bind(request.idempotency_key)).await?)? {
+        Some(true) => Ok(()),
+        _ => Err(StoreError::Connect("the server lost a request before it was committed for good".into())),
+    }
 }
 
 /// What has become of a request.
@@ -109,7 +123,7 @@ pub(crate) enum Fate {
 pub(crate) async fn look(db: &Db, seal: &Seal, request: &RequestId) -> StoreResult<Option<(Fate, Option<SystemTime>)>> {
     let RequestId { run, topic, key } = request;
     let query = Query::new("select * from {s}.request($1, $2, $3)").bind(&**run).bind(&**topic).bind(&**key);
-    let rows = db.run(query).await?;
+    let rows = db.call(query).await?;
     let Some(row) = rows.first() else { return Ok(Some((Fate::Gone, None))) };
     let Some(at) = row.try_get("settled_at")? else { return Ok(None) };
     let refusal = row.try_get::<_, Option<i16>>("refusal")?.and_then(Refusal::from_code);

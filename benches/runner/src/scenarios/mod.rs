@@ -36,6 +36,8 @@ pub enum Scenario {
     Takeover,
     /// From a message to a suspended run's next step in another process
     Wake,
+    /// From an ask of a run in another process's memory to its reply, against one step
+    Ask,
     /// From an enqueue to the run's first step in another process
     Pickup,
     /// Claim time with 10,000 and 1,000,000 queued
@@ -74,6 +76,7 @@ impl Scenario {
             Self::Transactions => throughput::transactions(bench).await,
             Self::Takeover => takeover::run(bench).await,
             Self::Wake => reaction::wake(bench).await,
+            Self::Ask => reaction::ask(bench).await,
             Self::Pickup => reaction::pickup(bench).await,
             Self::Claim => claim::by_depth(bench).await,
             Self::Churn => claim::under_churn(bench).await,

@@ -8,7 +8,7 @@ use crate::{
     table::{Table, quantile},
 };
 use anyhow::Result;
-use bench_workload::protocol::{Command, Event, Work};
+use bench_workload::protocol::{Command, Event, Measured, Work};
 use std::time::{Duration, Instant};
 
 const TRIALS: u64 = 100;
@@ -26,6 +26,27 @@ pub async fn pickup(bench: &Bench<'_>) -> Result<()> {
     let executor = bench.durable(&db, |settings| settings.serve_queue = true).await?;
     let enqueue = |number| Command::Enqueue { work: Work::Chain { steps: 1 }, numbers: number..number + 1 };
     measure(bench, &db, executor, "Enqueue", enqueue).await
+}
+
+pub async fn ask(bench: &Bench<'_>) -> Result<()> {
+    let mut table = Table::new("An ask of a run in another process, and a lone run's step: ms", "");
+    for _ in 0..bench.options.rounds() {
+        let (db, time) = (bench.server.fresh().await?, bench.options.time());
+        let mut executor = bench.durable(&db, |_| ()).await?;
+        let mut client = bench.durable(&db, |settings| settings.client_only = true).await?;
+        executor.warm_up(1).await?;
+        let step = executor.run(Work::TEN_STEPS, 1, time).await?;
+        executor.tell(Command::Start { work: Work::Echo, numbers: 0..1 }).await?;
+        client.ask::<Measured>(Command::Ask { number: 0, time: time / 10 }).await?;
+        let ask: Measured = client.ask(Command::Ask { number: 0, time }).await?;
+        let columns = [("Step, p50", step.p50), ("Ask, p50", ask.p50), ("Ask, p99", ask.p99)];
+        columns.into_iter().for_each(|(column, took)| table.add("One at a time", column, took.as_secs_f64() * 1e3));
+        table.add("One at a time", "Ask in steps", ask.p50.div_duration_f64(step.p50));
+        tokio::try_join!(executor.kill(), client.kill())?;
+        db.remove().await?;
+    }
+    table.print();
+    Ok(())
 }
 
 async fn measure(

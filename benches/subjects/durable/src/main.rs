@@ -8,7 +8,7 @@ use bench_workload::{
     protocol::{Settings, Work},
 };
 use durable::{Durable, Filter, Queue, Status};
-use workflows::{TOPIC, books, carry, chain, fan_children, fan_steps, waiter};
+use workflows::{INCREMENT, TOPIC, books, carry, chain, echo, fan_children, fan_steps, waiter};
 
 struct Ours(Durable);
 
@@ -45,7 +45,7 @@ impl Subject for Ours {
             Work::FanSteps { width } => fan_steps(from, width).await?,
             Work::FanChildren { width } => fan_children(from, width).await?,
             Work::Transactions { steps, on_sqlx } => books(from, steps, on_sqlx).await?,
-            Work::Waiter => bail!("a waiter would never finish; start it instead"),
+            Work::Waiter | Work::Echo => bail!("{work:?} would never finish; start it instead"),
         })
     }
 
@@ -53,6 +53,7 @@ impl Subject for Ours {
         match work {
             Work::Chain { steps } => drop(chain(from, steps).start().await?),
             Work::Waiter => drop(waiter(from).id(waiter_id(from)).start().await?),
+            Work::Echo => drop(echo().id(waiter_id(from)).start().await?),
             _ => bail!("{work:?} is only run, not started"),
         }
         Ok(())
@@ -66,6 +67,10 @@ impl Subject for Ours {
 
     async fn wake(&self, number: u64) -> Result<()> {
         Ok(self.0.send(&waiter_id(number), TOPIC, &number).await?)
+    }
+
+    async fn ask(&self, number: u64, value: u64) -> Result<u64> {
+        Ok(self.0.ask(waiter_id(number), INCREMENT, &value).await?)
     }
 
     async fn list(&self, successful: bool) -> Result<usize> {

@@ -5,11 +5,12 @@ use bench_workload::{
     probe::{self, Stopwatch},
     protocol::Codec,
 };
-use durable::{Result, Transaction, step, tokio_postgres::types::Type, workflow};
+use durable::{Result, Topic, Transaction, step, tokio_postgres::types::Type, workflow};
 use futures_util::future::{join_all, try_join_all};
 use std::time::Duration;
 
 pub const TOPIC: &str = "wake";
+pub const INCREMENT: Topic<u64, u64> = Topic::new("increment");
 
 #[step]
 async fn increment(index: u32, value: u64) -> Result<u64> {
@@ -104,4 +105,13 @@ pub async fn waiter(from: u64) -> Result<u64> {
     let message: Option<u64> = durable::recv(TOPIC, Duration::from_secs(24 * 60 * 60)).await;
     let value = increment(0, message.unwrap_or_else(|| probe::fail("a day passed with no message"))).await?;
     Ok(probe::end(from, 1, value))
+}
+
+#[workflow]
+pub async fn echo() -> Result<()> {
+    while let Some(request) = INCREMENT.next(None).await {
+        let next = request.message + 1;
+        request.reply(next).await;
+    }
+    Ok(())
 }

@@ -168,7 +168,11 @@ impl Journal {
         let place = &self.frames[&op].place;
         let is_beside = |other: &Frame| {
             let is_around = other.kind.opens_branch() && is_within(&place.path, &other.place.path);
+            // One is held across the step that hands its token over.
+            let is_only_held =
+                other.kind == OperationKind::Callback && other.progress == Progress::Called && !other.awaited;
             !is_around
+                && !is_only_held
                 && other.progress != Progress::Delivered
                 && other.kind != OperationKind::Compensation
                 && self.branches.loops.items(place.spot, other.place.spot) == Items::Same

@@ -66,10 +66,9 @@ begin
     if last is null then
         last := {s}.count_mail(of_run, letters);
     end if;
-    if is_free and not waits then
-        if not exists (select from {s}.runs where key = of_run and listening) then
-            return last - letters;
-        end if;
+    if (is_free or waits) and not exists (select from {s}.runs where key = of_run and listening) then
+        return last - letters;
+    elsif is_free and not waits then
         perform from {s}.runs where key = of_run for no key update skip locked;
         is_free := found;
     end if;
@@ -178,9 +177,23 @@ returns table (latest bigint, seq bigint, kind smallint, topic text, sent_at tim
                payload bytea, key bigint, id text, workflow text, status text, output_codec smallint, output bytea,
                failure text, asked boolean)
 language plpgsql stable set search_path = pg_catalog set enable_seqscan = off set enable_bitmapscan = off
-set plan_cache_mode = force_generic_plan as $$
+set plan_cache_mode = force_generic_plan set jit = off as $$
 #variable_conflict use_column
+declare
+    last bigint;
+    one record;
 begin
+    -- A run that keeps up has one small message to read, which costs less than starting the query below.
+    select latest into last from {s}.mailboxes where run = of_run;
+    if last = after + 1 then
+        select * into one from {s}.inbox where run_key = of_run and seq = last;
+        if one.kind <> 2 and octet_length(one.payload) <= greatest(allowance, 256) then
+            latest := last; seq := last; kind := one.kind; topic := one.topic; sent_at := least(one.sent_at, {s}.now());
+            size := octet_length(one.payload); codec := one.codec; payload := one.payload; asked := one.asked is not null;
+            return next;
+            return;
+        end if;
+    end if;
     return query
     select coalesce((select latest from {s}.mailboxes where run = of_run), r.signals), l.seq, l.kind, l.topic::text,
            least(l.sent_at, {s}.now()), l.size, l.codec, case when l.fits then l.payload end,

@@ -25,10 +25,10 @@ create table {s}.requests (
 create index requests_age on {s}.requests (asked_at);
 
 -- Adds a request to a run's inbox, unless the run has had one with this topic and key. Returns null if the run has ended,
--- and otherwise whether the request is new.
+-- and otherwise whether the request is new. Its callers have fixed the search_path.
 create function {s}.ask(of_run bigint, row_kind smallint, row_topic text, row_codec smallint, body bytea, once text,
-                        row_tag bigint, is_repeatable boolean, asker bigint)
-returns boolean language plpgsql set search_path = pg_catalog set enable_seqscan = off as $$
+                        row_tag bigint, is_repeatable boolean, asker bigint, is_marked boolean)
+returns boolean language plpgsql as $$
 declare
     known record;
     r record;
@@ -37,7 +37,9 @@ begin
     select letter, refusal into known from {s}.requests where run = of_run and topic = row_topic and key = once;
     -- One that did not decode has had no effect, so its key is free.
     if not found or known.refusal = {Refusal::Undecodable} then
-        update {s}.runs set asked = true where key = of_run and asked is null and finished_at is null;
+        if is_marked is not true then
+            update {s}.runs set asked = true where key = of_run and asked is null and finished_at is null;
+        end if;
         last := {s}.reserve(of_run, 1, true);
         -- With the mailbox locked, either this sees the run's end or leave_unanswered sees this.
         select finished_at, owner into r from {s}.runs where key = of_run;
@@ -65,11 +67,42 @@ begin
     return false;
 end $$;
 
+-- The same by the run's id, unless it is of another workflow than `of_workflow`. No row means that there is no such run.
+create function {s}.ask_run(run_id text, row_topic text, row_codec smallint, body bytea, once text, of_workflow text,
+                            row_tag bigint, is_repeatable boolean, asker bigint)
+returns table (key bigint, workflow text, has_owner boolean, is_new boolean) language plpgsql
+set search_path = pg_catalog set enable_seqscan = off set jit = off set lock_timeout = 100 as $$
+declare
+    is_marked boolean;
+begin
+    if current_setting('transaction_isolation') <> 'read committed' then
+        raise invalid_transaction_state using message = 'a request needs a read-committed transaction';
+    end if;
+    select r.key, r.workflow, r.owner is not null, r.asked into key, workflow, has_owner, is_marked
+    from {s}.runs r where r.id = run_id;
+    if found then
+        if coalesce(workflow = of_workflow, true) then
+            is_new := {s}.ask(key, {InboxKind::Message}::smallint, row_topic, row_codec, body, once, row_tag, is_repeatable,
+                              asker, is_marked);
+        end if;
+        return next;
+    end if;
+end $$;
+
+-- Whether the request is there. The lock is for the record that it writes, which makes the commit wait for the log.
+create function {s}.hold_request(of_run bigint, of_topic text, once text) returns boolean language plpgsql
+set search_path = pg_catalog set enable_seqscan = off set lock_timeout = 100 as $$
+begin
+    perform from {s}.requests where run = of_run and topic = of_topic and key = once for key share;
+    return found;
+end $$;
+
 -- A request with its run. It is settled once it has an answer or the run has ended.
 create function {s}.request(run_id text, of_topic text, once text)
 returns table (settled_at timestamptz, codec smallint, reply bytea, refusal smallint, why text, key bigint, id text,
                workflow text, status text, output_codec smallint, output bytea, failure text)
-language plpgsql stable set search_path = pg_catalog set enable_seqscan = off as $$
+language plpgsql stable set search_path = pg_catalog set enable_seqscan = off set jit = off
+set plan_cache_mode = force_generic_plan as $$
 #variable_conflict use_column
 begin
     return query
@@ -79,9 +112,8 @@ begin
     where r.id = run_id;
 end $$;
 
--- Has those who wait for a request look at it.
-create function {s}.tell_askers(tag bigint, askers bigint[]) returns void language plpgsql
-set search_path = pg_catalog as $$
+-- Has those who wait for a request look at it. Its callers have fixed the search_path.
+create function {s}.tell_askers(tag bigint, askers bigint[]) returns void language plpgsql as $$
 declare
     asker bigint;
 begin
@@ -197,7 +229,7 @@ begin
         is_crowded := (select count(*) from {s}.requests
                        where run = run_key and topic = of_digest and answered_at is null and key <> once) >= most;
         if not is_crowded then
-            if {s}.ask(run_key, {InboxKind::Callback}::smallint, of_digest, row_codec, body, once, row_tag, false, null) is null then
+            if {s}.ask(run_key, {InboxKind::Callback}::smallint, of_digest, row_codec, body, once, row_tag, false, null, false) is null then
                 return;
             end if;
         end if;
