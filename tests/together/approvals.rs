@@ -114,7 +114,6 @@ async fn a_rerun_that_mails_again_waits_for_the_new_answer() {
     succeeds::<String>(&engine, "r").await;
     engine.rerun("r").dirty("mail").id("t").start().await.unwrap();
     engine.complete(&token(&site.probe, "ann", 1).await, "new").await.unwrap();
-    println!("mailed: {:?}", tokens(&site.probe, "ann"));
     assert_eq!(succeeds::<String>(&engine, "t").await, "new");
 }
 

@@ -101,11 +101,7 @@ async fn regular(round: u32, mut got: Vec<String>) -> durable::Result<Vec<String
 #[tokio::test]
 async fn each_round_of_an_asker_gets_its_own_reply_after_a_crash_at_each_checkpoint() {
     let engine = TestEngine::with(durable::Durable::builder().state(support::Probe::default())).await;
-    let began = std::time::Instant::now();
-    let scenario = async || {
-        println!("a round begins at {:?}", began.elapsed());
-        regular(0, Vec::new()).await.unwrap()
-    };
+    let scenario = async || regular(0, Vec::new()).await.unwrap();
     assert_eq!(soon(engine.check_crashes_with(scenario)).await.unwrap().outcome, ["0", "1", "2"]);
 }
 

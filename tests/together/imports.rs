@@ -57,9 +57,9 @@ async fn a_retried_loop_resumes_each_failed_file_from_its_own_row() {
     let site = Site::new().await;
     let engine = eager(&site).await;
     let faults = ["fail a1", "fail c2"];
-    faults.map(|it| site.probe.set(it));
+    faults.iter().for_each(|it| site.probe.set(*it));
     soon(imports("a b c".into()).id("r").on(&engine)).await.unwrap_err();
-    faults.map(|it| site.probe.clear(it));
+    faults.iter().for_each(|it| site.probe.clear(it));
     site.probe.take();
     engine.retry("r").await.unwrap();
     succeeds::<()>(&engine, "r").await;
@@ -72,7 +72,7 @@ async fn a_retried_loop_resumes_each_failed_file_from_its_own_row() {
 async fn an_import_goes_on_from_its_row_after_a_shutdown_a_pause_and_a_cancel() {
     let site = Site::new().await;
     let first = site.builder().shutdown_grace(Duration::from_millis(1200)).launch().await.unwrap();
-    ["a1", "a2", "b2"].map(|it| site.probe.hold(it));
+    ["a1", "a2", "b2"].iter().for_each(|it| site.probe.hold(it));
     imports("a b".into()).id("r").on(&first).start().await.unwrap();
     site.probe.sees("a1", 1).await;
     first.shutdown().await;
@@ -122,6 +122,7 @@ async fn the_stream_of_a_rerun_has_the_items_of_its_body_once() {
     engine.rerun("r").dirty("import#2").id("t").start().await.unwrap();
     succeeds::<()>(&engine, "t").await;
     assert_eq!(shown(&engine, "t", "done").await, "a b");
+    assert_eq!(shown(&engine, "t", "rows").await, "a0 a1 a2 b0 b1 b2");
 }
 
 #[tokio::test]

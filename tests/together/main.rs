@@ -17,13 +17,13 @@ const HOUR: Duration = Duration::from_secs(3600);
 #[track_caller]
 fn soon<F: IntoFuture>(future: F) -> impl Future<Output = F::Output> {
     let (place, future) = (std::panic::Location::caller(), future.into_future());
-    async move { tokio::time::timeout(Duration::from_secs(20), future).await.unwrap_or_else(|_| panic!("hangs at {place}")) }
+    async move { tokio::time::timeout(support::PATIENCE, future).await.unwrap_or_else(|_| panic!("hangs at {place}")) }
 }
 
 /// Waits for the run to end or pause, and requires success.
 async fn succeeds<T: serde::de::DeserializeOwned + Send + 'static>(engine: &Durable, id: &str) -> T {
     let rests = async || engine.status(id).await.is_ok_and(|it| it.is_finished() || it == Status::Paused);
-    let _ = tokio::time::timeout(Duration::from_secs(20), support::until("it rests", rests)).await;
+    let _ = tokio::time::timeout(support::PATIENCE, support::until("it rests", rests)).await;
     let run = engine.summary(id).await.unwrap();
     assert_eq!(run.status, Status::Success, "{run:?}");
     engine.handle::<T>(id).result().await.unwrap()

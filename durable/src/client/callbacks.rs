@@ -78,8 +78,8 @@ pub(crate) async fn complete(
     let key =
         &uuid::Uuid::new_v5(&uuid::Uuid::NAMESPACE_OID, &[token.as_bytes(), payload.bytes()].concat()).to_string();
     let tag = requests::tag(["", digest, key]);
-    let expectation = core.expect_reply(tag);
-    let request = match callbacks::offer(&core.db, by, &Answer { digest, payload, key, tag }).await? {
+    let expectation = core.expect_reply(tag, None);
+    let (request, run) = match callbacks::offer(&core.db, by, &Answer { digest, payload, key, tag }).await? {
         Offered::Unknown => return Err(unknown()),
         Offered::Repeat => return Ok(Completion::Accepted),
         Offered::Crowded => {
@@ -88,10 +88,10 @@ pub(crate) async fn complete(
         Offered::Stored { is_attended: false, .. } => return Ok(Completion::Unchecked),
         Offered::Stored { run, request, .. } => {
             core.announce_request(run, false);
-            request
+            (request, run)
         }
     };
-    match tokio::time::timeout(PATIENCE, expectation.fate(request, false)).await {
+    match tokio::time::timeout(PATIENCE, expectation.fate(request, run, false)).await {
         Ok(Ok(Fate::Replied(_))) => Ok(Completion::Accepted),
         Ok(Ok(Fate::Refused(Refusal::Undecodable, why))) => {
             Err(EngineError::new(ErrorKind::Decode, format!("the answer has the wrong shape: {why}")))

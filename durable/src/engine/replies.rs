@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 
 use super::Core;
 use crate::error::EngineError;
+use crate::model::RunKey;
 use crate::store::requests::{self, Fate, RequestId};
 use crate::store::{Backoff, StoreResult, persist};
 
@@ -26,8 +27,10 @@ pub(crate) struct Replies {
 
 #[derive(Default)]
 struct Waiter {
-    /// Once it has been posted, and since when.
-    request: std::sync::OnceLock<(RequestId, Instant)>,
+    /// Once it has been posted: to which run, and when.
+    request: std::sync::OnceLock<(RequestId, RunKey, Instant)>,
+    /// When it gives up, by the engine's clock.
+    until: Option<SystemTime>,
     poked: Notify,
 }
 
@@ -43,14 +46,29 @@ impl Replies {
         self.waiters.lock().get(&tag).into_iter().flatten().for_each(|(_, waiter)| waiter.poked.notify_one());
     }
 
+    /// The requests that somebody waits for, with their runs.
+    #[allow(dead_code, reason = "only the test kit asks")]
+    pub(super) fn awaited(&self) -> Vec<(RequestId, RunKey)> {
+        let waiters = self.waiters.lock();
+        let posted = waiters.values().flat_map(HashMap::values).filter_map(|waiter| waiter.request.get());
+        posted.map(|(request, run, _)| (request.clone(), *run)).collect()
+    }
+
+    /// When the first of those who wait gives up.
+    #[allow(dead_code, reason = "only the test kit asks")]
+    pub(super) fn first_timeout(&self) -> Option<SystemTime> {
+        self.waiters.lock().values().flat_map(HashMap::values).filter_map(|waiter| waiter.until).min()
+    }
+
     pub(super) fn check_all(&self) {
         self.wanted.notify_one();
     }
 }
 
 impl Core {
-    pub fn expect_reply(&self, tag: i64) -> Expectation<'_> {
-        let (number, waiter) = (self.replies.numbers.fetch_add(1, Ordering::Relaxed), Arc::<Waiter>::default());
+    pub fn expect_reply(&self, tag: i64, until: Option<SystemTime>) -> Expectation<'_> {
+        let number = self.replies.numbers.fetch_add(1, Ordering::Relaxed);
+        let waiter = Arc::new(Waiter { until, ..Waiter::default() });
         self.replies.waiters.lock().entry(tag).or_default().insert(number, waiter.clone());
         Expectation { core: self, place: (tag, number), waiter }
     }
@@ -58,8 +76,8 @@ impl Core {
 
 impl Expectation<'_> {
     /// Waits, through any outage, for what becomes of `request`. Unless it `is_new`, that may be known already.
-    pub async fn fate(self, request: RequestId, is_new: bool) -> Result<Fate, EngineError> {
-        let (core, (request, _)) = (self.core, self.waiter.request.get_or_init(|| (request, Instant::now())));
+    pub async fn fate(self, request: RequestId, to: RunKey, is_new: bool) -> Result<Fate, EngineError> {
+        let (core, (request, ..)) = (self.core, self.waiter.request.get_or_init(|| (request, to, Instant::now())));
         if !is_new {
             self.waiter.poked.notify_one();
         }
@@ -107,7 +125,7 @@ pub(super) async fn poll(core: Arc<Core>) {
 async fn check(core: &Core, age: Duration) -> StoreResult<()> {
     let waiters: Vec<Arc<Waiter>> = core.replies.waiters.lock().values().flat_map(HashMap::values).cloned().collect();
     let old = waiters.iter().filter_map(|waiter| {
-        let (request, _) = waiter.request.get().filter(|(_, posted)| posted.elapsed() >= age)?;
+        let (request, ..) = waiter.request.get().filter(|(.., posted)| posted.elapsed() >= age)?;
         Some((request, waiter))
     });
     let (requests, waiters): (Vec<_>, Vec<_>) = old.unzip();

@@ -7,6 +7,7 @@ use std::task::{Context, Poll};
 
 use super::journal::recorded;
 use super::notifier::{BodyWaker, Polling};
+use super::outbox::Manner;
 use super::{BranchId, Calling, Entry, Halt, OpId, Outcome, Pin as StepPin, Replay};
 
 /// Made when the operation is called. Unless it [`is_recorded`](Self::is_recorded), it gets a permit, does its work
@@ -174,13 +175,19 @@ impl Op {
     }
 
     pub fn submit(&self, outcome: Outcome) {
-        self.replay.journal().submit(self.id, outcome, false);
+        self.replay.journal().submit(self.id, outcome, Manner::Plain);
         self.replay.notifier.notify_unless_attended();
     }
 
     /// Submits a result that commits in the step's own transaction.
     pub fn submit_alone(&self, outcome: Outcome) {
-        self.replay.journal().submit(self.id, outcome, true);
+        self.replay.journal().submit(self.id, outcome, Manner::Alone);
+        self.replay.notifier.notify_unless_attended();
+    }
+
+    /// Submits a note that must have committed before any step starts.
+    pub fn submit_ahead(&self, note: Outcome) {
+        self.replay.journal().submit(self.id, note, Manner::Ahead);
         self.replay.notifier.notify_unless_attended();
     }
 

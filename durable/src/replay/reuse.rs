@@ -74,6 +74,8 @@ pub(crate) struct Reuse {
     pub adopted: Vec<Adopted>,
     /// By token. A candidate that is neither here nor adopted was never called.
     pub refused: HashMap<i64, Reason>,
+    /// An operation has been given a result that is not kept after all.
+    pub must_replay_again: bool,
 }
 
 impl Reuse {
@@ -89,6 +91,7 @@ impl Reuse {
             taint: Taint::new(&old),
             candidates: Record::group(old, Entry::natural),
             refused: HashMap::new(),
+            must_replay_again: false,
             losers,
             rules,
         }

@@ -3,7 +3,7 @@
 use super::query::scalar;
 use super::{Db, Query, Seal, StoreResult};
 use crate::model::{Fence, RunKey};
-use crate::replay::{Adopted, Directives, Entry, OperationKind, Origin, State};
+use crate::replay::{Adopted, Directives, Entry, OperationKind, Origin, Rider, State};
 
 macro_rules! entry_columns {
     () => {
@@ -62,13 +62,27 @@ fn is_plain_step(entries: &[Entry]) -> bool {
 }
 
 /// The same for a single entry, which is all that a lone run ever writes.
-const APPEND_ONE: &str = concat!(
-    "insert into {s}.entries (run_key, ",
-    entry_columns!(),
-    ") select key, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18
-     from {s}.runs where key = $1 and coalesce(owner, 0) = $2 and epoch = $3 for share skip locked
-     returning array[run_key]"
-);
+macro_rules! append_one {
+    () => {
+        concat!(
+            "insert into {s}.entries (run_key, ",
+            entry_columns!(),
+            ") select key, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18
+             from {s}.runs where key = $1 and coalesce(owner, 0) = $2 and epoch = $3 for share skip locked
+             returning array[run_key] as keys"
+        )
+    };
+}
+const APPEND_ONE: &str = append_one!();
+
+/// A lone reply with its rider, as [`append`] answers. One statement needs no `begin` and `commit`, and a caller is waiting.
+pub(super) fn append_reply<'a>(seal: &Seal, fence: Fence, entries: &'a [Entry]) -> Option<Query<'a>> {
+    const SQL: &str =
+        concat!("with written as (", append_one!(), ") select keys, {s}.reply(keys[1], $19, $20, $21) from written");
+    let [entry] = entries else { return None };
+    let Rider::Reply { letter, payload } = entry.outcome.rider()? else { return None };
+    Some(bind_entry(Query::new(SQL).fence(Some(fence)), seal, entry).bind(*letter).payload(seal, Some(payload)))
+}
 
 /// Returns one array: the keys of the runs written. With `repeat`, entries that are already there are left.
 pub(super) fn append<'a>(seal: &Seal, runs: &[(Fence, &'a [Entry])], repeat: bool) -> Query<'a> {
@@ -193,6 +207,9 @@ pub(crate) async fn adopt(
         .bind(source.0);
     if scalar(&transaction.run(query).await?)? != Some(adopted.len() as i64) {
         return Ok(false);
+    }
+    for query in super::published::adopting(fence.key, source) {
+        transaction.run(query).await?;
     }
     for marker in markers {
         transaction.run(insert(&db.seal, fence.key, marker)).await?;

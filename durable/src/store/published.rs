@@ -10,11 +10,27 @@ use super::{Db, Query, StoreResult};
 use crate::codec::Payload;
 use crate::model::{Fence, Publication, RunKey};
 
-pub(crate) async fn set(db: &Db, run: Fence, name: &str, value: &Payload) -> StoreResult<()> {
+/// `token` is that of the operation which sets it.
+pub(crate) async fn set(db: &Db, run: Fence, name: &str, value: &Payload, token: i64) -> StoreResult<()> {
     const SQL: &str = "
-        insert into {s}.published (run_key, name, position, codec, payload) values ($1, $2, 0, $3, $4)
-        on conflict (run_key, name, position) do update set codec = $3, payload = $4, at = {s}.now()";
-    db.run_all(&[fence(Some(run)), Query::new(SQL).bind(run.key.0).bind(name).payload(&db.seal, value)]).await.map(drop)
+        insert into {s}.published (run_key, name, position, codec, payload, token) values ($1, $2, 0, $3, $4, $5)
+        on conflict (run_key, name, position) do update set codec = $3, payload = $4, token = $5, at = {s}.now()";
+    let set = Query::new(SQL).bind(run.key.0).bind(name).payload(&db.seal, value).bind(token);
+    db.run_all(&[fence(Some(run)), set]).await.map(drop)
+}
+
+/// Gives a re-run what the operations that it has reused have published and appended.
+pub(super) fn adopting(run: RunKey, source: RunKey) -> [Query<'static>; 2] {
+    const COPY: &str = "
+        insert into {s}.published (run_key, name, position, codec, payload, token)
+        select $1, name, case when position = 0 then 0
+                              else row_number() over (partition by name, position = 0 order by position) end, codec, payload, token
+        from {s}.published where run_key = $2 and is_void is null
+        and token in (select token from {s}.entries where run_key = $1 and state in ({State::Ok}, {State::Err}))";
+    [
+        Query::new("delete from {s}.published where run_key = $1").bind(run.0),
+        Query::new(COPY).bind(run.0).bind(source.0),
+    ]
 }
 
 /// One execution of a step that appends.
@@ -29,17 +45,19 @@ pub(crate) struct Item<'a> {
     pub stream: &'a str,
     pub payload: &'a Payload,
     pub idempotency_key: &'a str,
-    /// With the item's number among the step's, from 1.
-    pub by: Option<(Author, i64)>,
+    /// That of the operation which appends it.
+    pub token: i64,
+    /// For a step that may start over: the number of its execution, and the item's among the step's, from 1.
+    pub numbers: Option<(i64, i64)>,
 }
 
 /// The fence's lock makes positions follow commit order, so a reader that has one has all before it.
 pub(crate) async fn append(db: &Db, run: Fence, item: &Item<'_>) -> StoreResult<()> {
     const SQL: &str = "
         with noted as (
-            insert into {s}.activities as old (run, token, execution) select $1, $6, $7 where $6 is not null
+            insert into {s}.activities as old (run, token, execution) select $1, $6, $7 where $7 is not null
             on conflict (run, token) do update set execution = $7 where coalesce(old.execution, 0) < $7)
-        insert into {s}.published (run_key, name, position, codec, payload, idempotency_key, step, execution, nth)
+        insert into {s}.published (run_key, name, position, codec, payload, idempotency_key, token, execution, nth)
         select $1, $2, coalesce(max(position), 0) + 1, $3, $4, $5, $6, $7, $8
         from {s}.published where run_key = $1 and name = $2
         on conflict do nothing";
@@ -48,9 +66,9 @@ pub(crate) async fn append(db: &Db, run: Fence, item: &Item<'_>) -> StoreResult<
         .bind(item.stream)
         .payload(&db.seal, item.payload)
         .bind(item.idempotency_key)
-        .bind(item.by.map(|(author, _)| author.token))
-        .bind(item.by.map(|(author, _)| author.execution))
-        .bind(item.by.map(|(_, nth)| nth));
+        .bind(item.token)
+        .bind(item.numbers.map(|(execution, _)| execution))
+        .bind(item.numbers.map(|(_, nth)| nth));
     db.run_all(&[fence(Some(run)), append]).await.map(drop)
 }
 
@@ -59,7 +77,7 @@ pub(crate) async fn start_over(db: &Db, run: Fence, name: &str, author: Author, 
     const SQL: &str = "
         with voided as (
             update {s}.published set is_void = true
-            where run_key = $1 and step = $2 and execution < $3 and nth > $4 and is_void is null returning name, position)
+            where run_key = $1 and token = $2 and execution < $3 and nth > $4 and is_void is null returning name, position)
         insert into {s}.restarts (run, name, before, step, voided)
         select $1, v.name, (select max(position) + 1 from {s}.published where run_key = $1 and name = v.name), $5,
                array_agg(v.position order by v.position)

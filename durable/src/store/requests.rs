@@ -10,12 +10,12 @@ use super::inbox::Message;
 use super::query::{Columns, scalar, values};
 use super::runs::Seen;
 use super::starts::{self, NewRun};
-use super::{Db, Query, Seal, StoreError, StoreResult};
+use super::{Db, Query, Seal, StoreResult};
 use crate::codec::Payload;
 use crate::model::{Fence, RunKey};
 
 /// Which request is meant.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct RequestId {
     pub run: String,
     pub topic: String,
@@ -68,14 +68,12 @@ pub(crate) async fn post(db: &Db, posting: &Posting<'_>, asking: Option<&Asking>
                end as is_new
         from {s}.runs where id = $1";
     const ASK: &str = "select * from {s}.ask_run($1, $2, $3, $4, $5, $6, $7, $8, $9)";
-    const ASK_UNFLUSHED: &str = "select *, pg_catalog.set_config('synchronous_commit', 'off', true)
-                                 from {s}.ask_run($1, $2, $3, $4, $5, $6, $7, $8, $9)";
 
     let Posting { message, by, or_start } = posting;
     let before = [by.map(|_| fence(*by)), or_start.map(|run| starts::enqueuing_if_absent(&db.seal, run))];
     let before: Vec<_> = before.into_iter().flatten().collect();
     let is_a_lone_ask = before.is_empty() && asking.is_some();
-    let mut post = message.bind(asking.map_or(TELL, |_| if is_a_lone_ask { ASK_UNFLUSHED } else { ASK }), &db.seal);
+    let mut post = message.bind(asking.map_or(TELL, |_| ASK), &db.seal);
     post = post.bind(or_start.map(|run| run.workflow.as_str()));
     if let Some(Asking { tag, is_repeatable, wakes }) = asking {
         post = post.bind(*tag).bind(*is_repeatable).bind(wakes.map(|run| run.0));
@@ -92,21 +90,7 @@ pub(crate) async fn post(db: &Db, posting: &Posting<'_>, asking: Option<&Asking>
             is_new: row.try_get("is_new")?,
         })
     };
-    let receiver = rows.first().map(read).transpose()?;
-    if let Some(receiver) = receiver.as_ref().filter(|receiver| is_a_lone_ask && receiver.is_new.is_some()) {
-        flush(db, receiver.key, message).await?;
-    }
-    Ok(receiver)
-}
-
-/// Waits until a request is as durable as any commit. Its run may read it meanwhile: that acts on nothing before its own
-/// next commit, which comes later in the log.
-async fn flush(db: &Db, run: RunKey, request: &Message<'_>) -> StoreResult<()> {
-    let hold = Query::new("select {s}.hold_request($1, $2, $3)").bind(run.0).bind(request.topic);
-    match scalar(&db.call(hold.bind(request.idempotency_key)).await?)? {
-        Some(true) => Ok(()),
-        _ => Err(StoreError::Connect("the server lost a request before it was committed for good".into())),
-    }
+    rows.first().map(read).transpose()
 }
 
 /// What has become of a request.

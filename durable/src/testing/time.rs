@@ -11,7 +11,7 @@ use crate::engine::Core;
 use crate::engine::harness::Harness;
 use crate::engine::harness::sql::{self, Overview};
 use crate::model::time::{after, between};
-use crate::store::{StoreResult, persist};
+use crate::store::{StoreResult, persist, requests};
 
 const POLL: Duration = Duration::from_millis(2);
 
@@ -53,7 +53,7 @@ impl TestEngine {
         self.skipper.advance(span).await.unwrap_or_else(|error| panic!("cannot advance the test clock: {error}"));
     }
 
-    /// Whether the clock jumps to the next timer while a result is awaited and no run can move. Default: true.
+    /// Whether the clock jumps to the next timer while a result or a reply is awaited and no run can move. Default: true.
     ///
     /// Turn it off if the test awaits a result and at the same time prepares the message that the run waits for.
     pub fn auto_advance(&self, on: bool) {
@@ -83,17 +83,19 @@ impl Skipper {
 
     async fn skip_if_awaited(&self) -> StoreResult<()> {
         let _turn = self.turn.lock().await;
-        let wanted = || if self.automatic.load(Ordering::SeqCst) { self.core.awaited() } else { Vec::new() };
+        let wanted = || if self.automatic.load(Ordering::SeqCst) { self.core.awaited() } else { Default::default() };
         let awaited = wanted();
-        if awaited.is_empty() || self.core.occupancy().0 > 0 {
+        if awaited.0.is_empty() || self.core.occupancy().0 > 0 {
             return Ok(());
         }
         let Some(Rest { next_timer: Some(timer), steps_in_flight: false, .. }) = self.rest().await? else {
             return Ok(());
         };
         // A result that is only on its way to the test must not cost other runs their time.
-        if sql::all_going(&self.core.db, &awaited).await? && wanted() == awaited {
-            self.skip_to(timer).await?;
+        let (db, requests) = (&self.core.db, Vec::from_iter(&awaited.1));
+        let is_unanswered = requests.is_empty() || requests::settled(db, &requests).await?.is_empty();
+        if is_unanswered && sql::all_going(db, &awaited.0).await? && wanted() == awaited {
+            self.skip_to(self.core.first_ask_timeout().map_or(timer, |timeout| timeout.min(timer))).await?;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
@@ -70,6 +70,16 @@ pub(crate) fn digest(token: &str) -> String {
     Uuid::new_v5(&Uuid::NAMESPACE_OID, token.as_bytes()).simple().to_string()
 }
 
+/// Begins a wait, and returns when it ends. No step hands the token out before that has committed: in a re-run, an answer
+/// would be taken for a repeat of the one that the original got.
+fn open(wait: &Operation, digest: &str, timeout: Option<Duration>) -> Option<SystemTime> {
+    let until = wait.in_time(timeout);
+    let opens = Rider::callback(digest, CallbackChange::Open, until);
+    wait.op
+        .submit_ahead(wait.outcome(State::Begun).with_detail(|note| (note.until, note.rider) = (until, Some(opens))));
+    until
+}
+
 impl<T: DeserializeOwned + 'static> Callback<T> {
     fn new(made_by: &Operation, token: String, timeout: Option<Duration>, source: Source) -> Self {
         let branch = Scope::of_workflow().map_or(made_by.branch, |scope| scope.branch);
@@ -78,9 +88,8 @@ impl<T: DeserializeOwned + 'static> Callback<T> {
         let (wait, digest) = (Operation::in_run(made_by.run.clone(), call), digest(&token));
         let (mut until, mut screen) = (None, None);
         if !wait.op.is_recorded() {
-            let due = wait.in_time(timeout);
-            let opens = Rider::callback(&digest, CallbackChange::Open, due);
-            until = wait.begin(|note| (note.until, note.rider) = (due, Some(opens))).until;
+            let begun = wait.op.notes(|notes| notes.first().map(|note| note.outcome.detail.as_ref()?.until));
+            until = begun.unwrap_or_else(|| open(&wait, &digest, timeout));
             screen = Some(Screen::new(&wait.run, &digest, fits::<T>, until));
         }
         let answer = receive(wait, Topic::Callback(digest), until);

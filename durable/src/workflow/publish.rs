@@ -132,16 +132,17 @@ async fn from_the_body(
     payload: Result<Payload, EngineError>,
     appends: bool,
 ) {
-    let fence = run.fence();
+    let (fence, token) = (run.fence(), operation.op.identity());
     let ask = |asker: Asker| {
         let payload = payload.as_ref().map_err(Clone::clone);
         async move {
             let (db, payload) = (&run.core().db, payload?);
             match asker.once.as_deref().filter(|_| appends) {
                 Some(idempotency_key) => {
-                    published::append(db, fence, &Item { stream: name, payload, idempotency_key, by: None }).await?
+                    published::append(db, fence, &Item { stream: name, payload, idempotency_key, token, numbers: None })
+                        .await?
                 }
-                None => published::set(db, fence, name, payload).await?,
+                None => published::set(db, fence, name, payload, token).await?,
             }
             run.core().announce(&[fence.key]);
             Ok(())
@@ -166,7 +167,8 @@ async fn from_a_step(
         return Ok(false);
     }
     let (core, fence) = (run.core(), run.fence());
-    Box::pin(persist("publish a value", || published::set(&core.db, fence, name, &payload))).await?;
+    Box::pin(persist("publish a value", || published::set(&core.db, fence, name, &payload, attempt.caller.token)))
+        .await?;
     core.announce(&[fence.key]);
     Ok(true)
 }

@@ -6,6 +6,7 @@ use super::{Harness, sql};
 use crate::engine::{Core, Until};
 use crate::model::RunKey;
 use crate::store::StoreResult;
+use crate::store::requests::RequestId;
 
 impl Harness {
     /// Moves the engine's clock and its schema's, and has all that waits look at the time again.
@@ -45,13 +46,19 @@ impl Core {
         (self.residents.occupied(), working)
     }
 
-    /// The runs whose end someone is waiting for.
-    pub fn awaited(&self) -> Vec<RunKey> {
+    /// The runs whose end or reply someone is waiting for, and the requests to those.
+    pub fn awaited(&self) -> (Vec<RunKey>, Vec<RequestId>) {
+        let (requests, asked): (_, Vec<_>) = self.replies.awaited().into_iter().unzip();
         let state = self.watch.state.lock();
         let awaited = state.waiters.iter().filter(|(_, waiters)| {
             waiters.iter().any(|waiter| waiter.until != Until::News && !waiter.answer.is_closed())
         });
-        awaited.map(|(key, _)| *key).collect()
+        (awaited.map(|(key, _)| *key).chain(asked).collect(), requests)
+    }
+
+    /// When the first caller who waits for a reply gives up.
+    pub fn first_ask_timeout(&self) -> Option<std::time::SystemTime> {
+        self.replies.first_timeout()
     }
 
     pub fn look_at_timers(&self) {

@@ -160,6 +160,7 @@ impl Driver {
             let directives = run.replay.journal().directives.clone();
             let adopt = || entries::adopt(&run.core().db, fence, source, &reuse.adopted, &markers, &directives);
             match persist("keep the reused results", adopt).await {
+                Ok(true) if reuse.must_replay_again => return Err(Leave::Park(Box::new(Park::release(fence)))),
                 Ok(true) => {
                     let seqs = reuse.adopted.iter().map(|entry| entry.seq).chain(markers.iter().map(|entry| entry.seq));
                     run.basis.lock().reached = seqs.max().unwrap_or(0);

@@ -112,10 +112,10 @@ impl Run {
                 run.void(step.name, author, 0).await?;
             }
             let (core, fence, key) = (run.core(), run.fence(), uuid::Uuid::new_v4().to_string());
-            let by = next.map(|(author, nth, _)| (author, nth));
-            let item = Item { stream: &stream, payload: &payload, idempotency_key: &key, by };
+            let (token, numbers) = (attempt.caller.token, next.map(|(author, nth, _)| (author.execution, nth)));
+            let item = Item { stream: &stream, payload: &payload, idempotency_key: &key, token, numbers };
             persist("append to a stream", || published::append(&core.db, fence, &item)).await?;
-            if let Some((trace, (_, nth))) = run.activities.lock().trace_of(&attempt).zip(by) {
+            if let Some((trace, (_, nth))) = run.activities.lock().trace_of(&attempt).zip(numbers) {
                 trace.authorship.items = nth;
             }
             core.announce(&[fence.key]);

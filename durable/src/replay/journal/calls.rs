@@ -190,7 +190,7 @@ impl Journal {
         // A retry must know of it, to give it the same key.
         if may_have_acted && unrecorded && by_the_workflow && self.blame.has_seen_an_error() {
             let at = self.frame(op).called_at;
-            self.submit(op, Outcome::new(State::Begun, at, at), false);
+            self.submit(op, Outcome::new(State::Begun, at, at), Manner::Plain);
         }
         // The operator's answer is forgotten at the next round, so the journal must show which call this was.
         let frame = self.frame(op);

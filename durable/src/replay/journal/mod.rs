@@ -272,6 +272,16 @@ impl Journal {
         let open = self.frames.values_mut().filter(|frame| frame.kind.opens_branch() && !frame.awaited);
         let ends: HashSet<i32> = open.filter_map(|frame| Some(frame.result.take()?.seq)).collect();
         reuse.adopted.retain(|entry| !ends.contains(&entry.seq));
+        // Nor is the answer to a callback whose await comes after something that runs again.
+        for frame in
+            self.frames.values().filter(|frame| frame.kind == OperationKind::Callback && frame.result.is_some())
+        {
+            if !frame.awaited {
+                let own: HashSet<i32> = frame.notes.iter().chain(&frame.result).map(|entry| entry.seq).collect();
+                reuse.adopted.retain(|entry| !own.contains(&entry.seq));
+                reuse.must_replay_again = true;
+            }
+        }
         Some(reuse)
     }
 

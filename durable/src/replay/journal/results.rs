@@ -56,7 +56,7 @@ impl Journal {
         wakers
     }
 
-    pub(in crate::replay) fn submit(&mut self, op: OpId, outcome: Outcome, alone: bool) {
+    pub(in crate::replay) fn submit(&mut self, op: OpId, outcome: Outcome, manner: Manner) {
         let frame = self.frame(op);
         if frame.in_doubt {
             return;
@@ -68,7 +68,7 @@ impl Journal {
             State::Begun | State::FailedAttempt => {}
         }
         let entry = self.entry(op, outcome);
-        self.outbox.push(Some(op), entry, if alone { Manner::Alone } else { Manner::Plain });
+        self.outbox.push(Some(op), entry, manner);
     }
 
     /// An entry of `op`, not yet numbered.

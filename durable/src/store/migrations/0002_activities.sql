@@ -23,8 +23,9 @@ create table {s}.activities (
 );
 
 alter table {s}.published
-    -- For an item from a step: its token, which execution of it this was, and the item's number among the step's.
-    add column step bigint,
+    -- That of the operation which made it.
+    add column token bigint,
+    -- For an item from a step: which execution of it this was, and the item's number among the step's.
     add column execution bigint,
     add column nth bigint,
     -- The step has started over since.

@@ -89,14 +89,6 @@ begin
     end if;
 end $$;
 
--- Whether the request is there. The lock is for the record that it writes, which makes the commit wait for the log.
-create function {s}.hold_request(of_run bigint, of_topic text, once text) returns boolean language plpgsql
-set search_path = pg_catalog set enable_seqscan = off set lock_timeout = 100 as $$
-begin
-    perform from {s}.requests where run = of_run and topic = of_topic and key = once for key share;
-    return found;
-end $$;
-
 -- A request with its run. It is settled once it has an answer or the run has ended.
 create function {s}.request(run_id text, of_topic text, once text)
 returns table (settled_at timestamptz, codec smallint, reply bytea, refusal smallint, why text, key bigint, id text,

@@ -138,6 +138,11 @@ impl<'a> Batch<'a> {
         fn jobs<T: Copy>(placed: &[(usize, T)]) -> Option<Vec<T>> {
             (!placed.is_empty()).then(|| placed.iter().map(|(_, job)| *job).collect())
         }
+        if let (1, [(_, (fence, entries))], false) = (self.len, &self.appends[..], repeat)
+            && let Some(reply) = entries::append_reply(seal, *fence, entries)
+        {
+            return vec![reply];
+        }
         let queries = [
             jobs(&self.starts).map(|runs| starts::insert(identity, seal, &runs, repeat)),
             jobs(&self.appends).map(|runs| entries::append(seal, &runs, repeat)),

@@ -1,6 +1,6 @@
 //! Sending a request and waiting for its reply: in memory from outside, and as a durable wait from a workflow's body.
 
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, SystemTime};
@@ -15,7 +15,8 @@ use crate::codec::{CodecError, Payload};
 use crate::engine::Durable;
 use crate::engine::run::Run;
 use crate::error::{EngineError, ErrorKind};
-use crate::model::Waiting;
+use crate::model::time::{after, between};
+use crate::model::{RunKey, Waiting};
 use crate::replay::{Halt, OperationKind, Outcome, State};
 use crate::store::codes::Refusal;
 use crate::store::requests::{self, Asking, Fate, RequestId};
@@ -23,6 +24,9 @@ use crate::store::{StoreError, inbox, persist};
 use crate::workflow::Call;
 use crate::workflow::operation::Operation;
 use crate::workflow::request::{Asker, patiently};
+
+/// How long sending may take, however short the timeout is.
+const TIME_TO_SEND: Duration = Duration::from_secs(2);
 
 /// A request that has not been sent yet. Give it options, then await it for the reply.
 ///
@@ -39,7 +43,7 @@ use crate::workflow::request::{Asker, patiently};
 /// | [`Decode`](ErrorKind::Decode) | the run cannot decode the message | no |
 /// | [`Decode`](ErrorKind::Decode) | the reply is not a `Reply` | yes |
 /// | [`NoReply`](ErrorKind::NoReply) | the run ends, continues as new or drops the request without replying | perhaps |
-/// | [`TimedOut`](ErrorKind::TimedOut), [`ShutDown`](ErrorKind::ShutDown) | the wait is given up; the request stays | perhaps |
+/// | [`TimedOut`](ErrorKind::TimedOut), [`ShutDown`](ErrorKind::ShutDown) | the wait is given up; a request that was sent by then stays | perhaps |
 ///
 /// # Cancel safety
 ///
@@ -110,7 +114,7 @@ impl<Reply> Ask<Reply> {
         self.with(|unsent| unsent.post.set_key(key.into()))
     }
 
-    /// Gives up after this long. Default: never.
+    /// Gives up after this long. Sending the request gets two seconds in any case. Default: never.
     pub fn timeout(self, timeout: impl Into<Option<Duration>>) -> Self {
         self.with(|unsent| unsent.timeout = timeout.into())
     }
@@ -167,15 +171,15 @@ impl Unsent {
         Ok(RequestId { run: message.to.to_owned(), topic: message.topic.to_owned(), key })
     }
 
-    /// Returns whether the request is new. A run that `waits` durably is woken by its reply.
-    async fn post(&self, request: &RequestId, waits: bool) -> Result<bool, EngineError> {
+    /// Returns the receiver, and whether the request is new. A run that `waits` durably is woken by its reply.
+    async fn post(&self, request: &RequestId, waits: bool) -> Result<(RunKey, bool), EngineError> {
         let (core, fence) = (self.post.core()?, self.post.from.as_ref().map(|scope| scope.run.fence()));
         let is_repeatable = waits || self.post.outgoing()?.idempotency_key.is_some();
         let asking = Asking { tag: request.tag(), is_repeatable, wakes: fence.filter(|_| waits).map(|it| it.key) };
         let asker = Asker { fence, once: Some(request.key.clone()) };
         let (receiver, is_new) = patiently(|| self.post.send(&asker, Some(&asking))).await?;
         core.announce_request(receiver.key, receiver.has_owner);
-        Ok(is_new)
+        Ok((receiver.key, is_new))
     }
 
     async fn unrecorded(&self) -> Result<Payload, EngineError> {
@@ -183,16 +187,26 @@ impl Unsent {
         if core.has_stopped() {
             return Err(EngineError::shut_down());
         }
-        let exchange = async {
-            let expectation = core.expect_reply(request.tag());
-            let posted = core.unless_stopped(self.post(&request, false)).await.map_err(|it| it.uncertain_if(true))?;
-            reply_of(expectation.fate(request.clone(), posted?).await?, &request)
+        let clock = &core.settings.clock;
+        let until = self.timeout.map(|timeout| after(clock.now(), timeout));
+        let expectation = core.expect_reply(request.tag(), until);
+        let mut time_is_up = pin!(async {
+            match until {
+                Some(until) => clock.sleep(between(clock.now(), until)).await,
+                None => std::future::pending().await,
+            }
+        });
+        let too_late = || timed_out(&request, self.timeout.unwrap_or_default());
+        let grace = tokio::time::sleep(TIME_TO_SEND);
+        let (to, is_new) = tokio::select! {
+            biased;
+            posted = core.unless_stopped(self.post(&request, false)) => posted.map_err(|it| it.uncertain_if(true))??,
+            () = async { grace.await; (&mut time_is_up).await } => return Err(too_late()),
         };
-        let Some(timeout) = self.timeout else { return exchange.await };
         tokio::select! {
             biased;
-            reply = exchange => reply,
-            () = core.settings.clock.sleep(timeout) => Err(timed_out(&request, timeout)),
+            fate = expectation.fate(request.clone(), to, is_new) => reply_of(fate?, &request),
+            () = time_is_up => Err(too_late()),
         }
     }
 
