@@ -54,7 +54,7 @@ pub async fn run<S: Subject>(subject: &Arc<S>, work: Work, callers: u32, time: D
     Ok(measured(runs, elapsed, probe::take_latencies()))
 }
 
-pub async fn ask(subject: &impl Subject, number: u64, time: Duration) -> Result<Measured> {
+pub async fn ask(subject: Arc<impl Subject>, number: u64, time: Duration) -> Result<Measured> {
     let (began, mut latencies) = (Instant::now(), Vec::new());
     while began.elapsed() < time {
         let (value, asked) = (next_number(), Instant::now());

@@ -29,7 +29,7 @@ pub trait Subject: Send + Sync + Sized + 'static {
     }
 
     /// See [`Command::Ask`].
-    fn ask(&self, _number: u64, _value: u64) -> impl Future<Output = Result<u64>> {
+    fn ask(&self, _number: u64, _value: u64) -> impl Future<Output = Result<u64>> + Send {
         async { Err(anyhow!("requests are not measured on this subject")) }
     }
 
@@ -77,7 +77,7 @@ async fn execute<S: Subject>(subject: &Arc<S>, command: Command) -> Result<Value
             Value::Null
         }
         Command::Wake { number } => json!(subject.wake(number).await?),
-        Command::Ask { number, time } => json!(load::ask(&**subject, number, time).await?),
+        Command::Ask { number, time } => json!(tokio::spawn(load::ask(subject.clone(), number, time)).await??),
         Command::List { successful } => json!(subject.list(successful).await?),
         Command::Await { event, count } => {
             probe::reached(event, count).await;

@@ -130,6 +130,21 @@ impl Outbox {
         ops
     }
 
+    /// The entry, if there is exactly one and no body waits for it.
+    pub fn only(&self) -> Option<&Entry> {
+        self.queue.front().filter(|(.., manner)| self.queue.len() == 1 && *manner == Manner::Plain).map(|it| &it.1)
+    }
+
+    /// Undoes the last push, if that is still waiting, is of `op` and is `picked`. Returns whether it has.
+    pub fn take_back(&mut self, op: OpId, picked: impl FnOnce(&Entry) -> bool) -> bool {
+        let last_seq = self.last_seq;
+        let last = self.queue.pop_back_if(|(of, entry, _)| *of == Some(op) && entry.seq == last_seq && picked(entry));
+        let Some((_, entry, manner)) = last else { return false };
+        self.pending.combine(Pending::of(&entry, manner), usize::saturating_sub);
+        self.last_seq -= 1;
+        true
+    }
+
     /// The `seq` of the last entry that `picked` accepts.
     pub fn last(&self, picked: impl Fn(&Entry) -> bool) -> Option<i32> {
         self.queue.iter().rfind(|(_, entry, _)| picked(entry)).map(|(_, entry, _)| entry.seq)

@@ -17,10 +17,14 @@ use super::{Run, Scope, commit};
 use crate::engine::capacity::Allowance;
 use crate::model::time::between;
 use crate::model::{Cause, RunKey};
-use crate::replay::{Halt, Turn, Write};
+use crate::replay::{Entry, Halt, Rider, Turn, Write};
 use crate::store::endings::Park;
 use crate::store::writer::{MAX_BYTES, MAX_ROWS, Refused};
 use crate::store::{StoreResult, entries, persist};
+
+/// How long after a reply the note of the run's next wait is held back. The caller is reading that reply, and the note can
+/// share a commit with the next request if that comes at once.
+const NOTE_DELAY: Duration = Duration::from_millis(3);
 
 /// Why a future is no longer polled.
 pub(super) enum Exit<T> {
@@ -57,6 +61,8 @@ pub(super) struct Driver {
     /// When the last request was sent that has shown the run to be this executor's, and when the present write was.
     proven_at: Instant,
     write_sent_at: Instant,
+    /// Set if its last write was a reply.
+    replied_at: Option<Instant>,
 }
 
 impl Driver {
@@ -81,6 +87,7 @@ impl Driver {
             idle_since: None,
             proven_at,
             write_sent_at: proven_at,
+            replied_at: None,
         }
     }
 
@@ -130,8 +137,9 @@ impl Driver {
                 Box::pin(poll::settle(&run)).await;
                 restless = true;
             }
+            let to_note = self.time_to_note();
             // A retry that ends in another round need not have written its copies.
-            if !(busy && run.replay.journal().has_only_copies()) {
+            if to_note.is_none() && !(busy && run.replay.journal().has_only_copies()) {
                 self.start_write();
             }
             if is_unproven && self.write.is_none() {
@@ -141,8 +149,8 @@ impl Driver {
                     Err(_) => return Exit::Left(Leave::Lost),
                 }
             }
-            let pause = match self.between_turns(open, busy) {
-                ControlFlow::Continue(pause) => pause,
+            let pause = match self.between_turns(open, busy, to_note.is_some()) {
+                ControlFlow::Continue(pause) => pause.into_iter().chain(to_note).min(),
                 ControlFlow::Break(park) => return Exit::Left(Leave::Park(park)),
             };
             if let Err(exit) = self.next_event(if restless { Some(Duration::ZERO) } else { pause }).await {
@@ -196,6 +204,12 @@ impl Driver {
         self.run.core().fleet.lease.is_retiring() || self.run.extras.lock().arrived.is_some()
     }
 
+    /// For how long yet the one unwritten entry is held back.
+    fn time_to_note(&self) -> Option<Duration> {
+        let left = NOTE_DELAY.checked_sub(self.replied_at?.elapsed())?;
+        self.run.replay.journal().has_only_begun_to_receive().then_some(left)
+    }
+
     fn start_write(&mut self) {
         if self.write.is_some() {
             return;
@@ -230,6 +244,8 @@ impl Driver {
             "a journal is written in order"
         );
         written.entries.last().inspect(|entry| self.run.basis.lock().reached = entry.seq);
+        let is_a_reply = |entry: &&Entry| matches!(entry.outcome.rider(), Some(Rider::Reply { .. }));
+        self.replied_at = written.entries.last().filter(is_a_reply).map(|_| Instant::now());
         self.run.note_committed(&written.entries);
         let wakers = self.run.replay.journal().written(written);
         let _attending = self.run.replay.notifier.attend();
@@ -238,7 +254,12 @@ impl Driver {
     }
 
     /// Returns how long the run may wait for its next event, or how it leaves memory.
-    fn between_turns(&mut self, is_gate_open: bool, busy: bool) -> ControlFlow<Box<Park>, Option<Duration>> {
+    fn between_turns(
+        &mut self,
+        is_gate_open: bool,
+        busy: bool,
+        holds_a_note: bool,
+    ) -> ControlFlow<Box<Park>, Option<Duration>> {
         let run = self.run.clone();
         let mut journal = run.replay.journal();
         let patience = journal.retrial().and_then(|retrial| retrial.patience());
@@ -251,7 +272,7 @@ impl Driver {
             run.warn_of_foreign_await();
         }
         let busy = busy || patience == Some(Duration::ZERO);
-        let at_rest = !working && !busy && self.write.is_none();
+        let at_rest = !working && !busy && self.write.is_none() && !holds_a_note;
         let is_winding_down = at_rest && self.is_winding_down();
         self.idle_since = at_rest.then(|| self.idle_since.unwrap_or_else(Instant::now));
         self.room.take_if(|_| !busy && !mail_under_way);

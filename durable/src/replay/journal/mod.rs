@@ -20,7 +20,7 @@ use super::drift::Drift;
 use super::outbox::{Outbox, Write};
 use super::record::Record;
 use super::retry::{Aligner, Doubt, Retrial, RetryState, Standing};
-use super::{Directives, Effect, Entry, OperationKind, Reuse, Source};
+use super::{Directives, Effect, Entry, OperationKind, Reuse, Source, State};
 use crate::codec::{Digest, Payload, Words};
 use crate::model::{AbandonedStep, Cause, Notice, WarningKind};
 
@@ -231,6 +231,11 @@ impl Journal {
     /// Whether a retry is under way, and a replay would come again to all that is unwritten.
     pub fn has_only_copies(&self) -> bool {
         self.retrial.is_some() && self.outbox.pending.facts == 0
+    }
+
+    /// Whether all that is unwritten is the note with which a receive begins.
+    pub fn has_only_begun_to_receive(&self) -> bool {
+        self.outbox.only().is_some_and(|it| (it.kind, it.outcome.state) == (OperationKind::Receive, State::Begun))
     }
 
     /// Discards the unwritten copies, except as far as they show the next round where a call has come to be.

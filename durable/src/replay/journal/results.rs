@@ -67,6 +67,14 @@ impl Journal {
             State::Err => frame.progress = Progress::Failed,
             State::Begun | State::FailedAttempt => {}
         }
+        // The note of a wait without an end says nothing that the request's own entry does not.
+        let is_endless = |note: &Entry| note.outcome.detail.as_ref().is_none_or(|detail| detail.until.is_none());
+        if frame.kind == OperationKind::Receive
+            && outcome.detail.as_ref().is_some_and(|detail| detail.asked)
+            && self.outbox.take_back(op, |note| note.outcome.state == State::Begun && is_endless(note))
+        {
+            self.frame(op).unwritten -= 1;
+        }
         let entry = self.entry(op, outcome);
         self.outbox.push(Some(op), entry, manner);
     }

@@ -37,14 +37,21 @@ begin
     select letter, refusal into known from {s}.requests where run = of_run and topic = row_topic and key = once;
     -- One that did not decode has had no effect, so its key is free.
     if not found or known.refusal = {Refusal::Undecodable} then
-        if is_marked is not true then
+        if is_marked then
+            -- What reserve comes to for a run that has a mailbox, with the same locks in the same order.
+            update {s}.mailboxes set latest = latest + 1
+            where run = of_run and exists (select from {s}.runs where key = of_run and format2_epoch is not null for key share)
+            returning latest - 1 into last;
+        else
             update {s}.runs set asked = true where key = of_run and asked is null and finished_at is null;
         end if;
-        last := {s}.reserve(of_run, 1, true);
+        last := coalesce(last, {s}.reserve(of_run, 1, true));
         -- With the mailbox locked, either this sees the run's end or leave_unanswered sees this.
-        select finished_at, owner into r from {s}.runs where key = of_run;
+        select finished_at, owner, listening into r from {s}.runs where key = of_run;
         if last is null or r.finished_at is not null then
             return null;
+        elsif r.listening then
+            perform {s}.wake(of_run);
         end if;
         if known.letter is not null then
             delete from {s}.requests where run = of_run and letter = known.letter;
