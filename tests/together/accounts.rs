@@ -180,8 +180,8 @@ async fn a_kept_bidder_is_told_of_a_timeout_a_cancel_and_a_terminate() {
         reaches(&engine, id, Status::Suspended).await;
         assert!(!soon(engine.ask(id, BID, &1)).await.unwrap());
         match id {
-            "cancel" => drop(engine.cancel(id).await.unwrap()),
-            "terminate" => drop(engine.terminate(id).await.unwrap()),
+            "cancel" => engine.cancel(id).await.unwrap(),
+            "terminate" => engine.terminate(id).await.unwrap(),
             _ => site.skip(3 * HOUR).await,
         }
         assert_eq!(soon(bidder).await.unwrap().unwrap_err().kind(), ErrorKind::NoReply);

@@ -46,6 +46,7 @@ pub struct Callback<T> {
 ///
 /// Outside a workflow, and inside a step.
 #[track_caller]
+#[allow(clippy::async_yields_async, reason = "the token is handed out between the two awaits")]
 pub fn callback<T: DeserializeOwned + 'static>(
     timeout: impl Into<Option<Duration>>,
 ) -> impl Future<Output = Callback<T>> + Send + 'static {
