@@ -100,7 +100,7 @@ async fn trial(account: String) -> Result<()> {
 /// The ids make this safe to repeat: a second launch finds the same runs.
 async fn fill(engine: &Durable) -> Result<()> {
     for reader in 1..=24 {
-        email(format!("Issue 12 for reader {reader}"))
+        email(format!("The newsletter for reader {reader}"))
             .id(format!("newsletter-12-{reader}"))
             .queue("mail")
             .start()

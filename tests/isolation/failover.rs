@@ -235,3 +235,44 @@ async fn no_run_is_started_under_the_number_of_a_lease_that_a_failover_has_lost(
     assert_eq!(soon(run.result()).await.unwrap(), ["a"]);
     assert_eq!(pair.site.count("select count(*) from usurped").await, 0);
 }
+
+#[step]
+async fn say(word: &str) {
+    durable::append("said", &word).await;
+    probe().pass(word).await;
+}
+
+#[workflow]
+async fn speaker(word: String) -> durable::Result<()> {
+    say(&word).await;
+    durable::recv::<()>("go on", None).await;
+    Ok(())
+}
+
+/// The checkpoint is deleted by hand, since a promotion cannot be timed to fall between it and the tidying up after it.
+#[tokio::test]
+async fn a_step_whose_checkpoint_was_lost_takes_back_what_it_had_appended() {
+    let site = Site::new().await;
+    let engine = site.engine().await;
+    for id in ["lost", "kept"] {
+        site.probe.hold(id);
+        speaker(id.into()).id(id).on(&engine).start().await.unwrap();
+        site.probe.sees(id, 1).await;
+    }
+    let lock = site.sql().await;
+    lock.batch_execute("begin; select from activities for key share").await.unwrap();
+    for id in ["lost", "kept"] {
+        site.probe.release(id);
+        reaches(&engine, id, Status::Suspended).await;
+    }
+    let of = |id| format!("(select key from runs where id = '{id}')");
+    lock.batch_execute(&format!("delete from entries where run_key = {}; commit", of("lost"))).await.unwrap();
+    let untidied = format!("select count(*) from activities where run = {}", of("kept"));
+    until("it has tidied up", async || site.count(&untidied).await == 0).await;
+
+    engine.send("lost", "go on", &()).await.unwrap();
+    reaches(&engine, "lost", Status::Success).await;
+    assert_eq!(site.probe.count("lost"), 2);
+    let standing = format!("select count(*) from published where run_key = {} and is_void is null", of("lost"));
+    assert_eq!(site.count(&standing).await, 1);
+}

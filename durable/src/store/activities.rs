@@ -74,13 +74,28 @@ pub(crate) async fn write(db: &Db, updates: &[Update]) -> StoreResult<Vec<RunKey
     keys(&db.run(query).await?)
 }
 
-/// For steps that have succeeded, by their runs and tokens.
-pub(crate) async fn delete(db: &Db, steps: &[(RunKey, i64)]) -> StoreResult<()> {
+/// A step that has succeeded, and the entry that says so.
+pub(crate) struct Spent {
+    pub run: RunKey,
+    pub identity: i64,
+    pub seq: i32,
+    pub token: i64,
+}
+
+/// Leaves the row of a step whose entry a failover has lost: its next execution must take this one's items back.
+pub(crate) async fn delete(db: &Db, steps: &[Spent]) -> StoreResult<()> {
     const SQL: &str = "
         delete from {s}.activities where ctid = any (array(
-            select a.ctid from unnest($1, $2) u (run, token),
-                   lateral (select ctid from {s}.activities where run = u.run and token = u.token offset 0) a))";
-    db.run(Query::new(SQL).column(steps, |(run, _)| run.0).column(steps, |(_, token)| *token)).await.map(drop)
+            select a.ctid from unnest($1, $2, $3, $4) u (run, identity, seq, token),
+                   lateral (select from {s}.entries where run_key = u.run and seq = u.seq and token = u.token
+                            and state = {State::Ok} offset 0) recorded,
+                   lateral (select ctid from {s}.activities where run = u.run and token = u.identity offset 0) a))";
+    let query = Query::new(SQL)
+        .column(steps, |step| step.run.0)
+        .column(steps, |step| step.identity)
+        .column(steps, |step| step.seq)
+        .column(steps, |step| step.token);
+    db.run(query).await.map(drop)
 }
 
 pub(crate) struct Left {

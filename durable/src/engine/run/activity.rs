@@ -50,7 +50,7 @@ pub(super) struct Trace {
 
 /// The rows of steps that have succeeded, which are yet to be deleted.
 #[derive(Default)]
-pub(in crate::engine) struct Spent(Mutex<Vec<(RunKey, i64)>>);
+pub(in crate::engine) struct Spent(Mutex<Vec<activities::Spent>>);
 
 impl Activities {
     /// The trace of the step, if `attempt` is the one that is running.
@@ -101,7 +101,13 @@ impl Run {
         let traces = &mut self.activities.lock().traces;
         for entry in entries.iter().filter(|it| (it.kind, it.outcome.state) == (OperationKind::Step, State::Ok)) {
             if !traces.is_empty() && traces.remove(&entry.identity()).is_some_and(|trace| trace.has_row) {
-                self.core().spent_activities.0.lock().push((self.facts.fence.key, entry.identity()));
+                let (run, identity) = (self.facts.fence.key, entry.identity());
+                self.core().spent_activities.0.lock().push(activities::Spent {
+                    run,
+                    identity,
+                    seq: entry.seq,
+                    token: entry.token,
+                });
             }
         }
     }
