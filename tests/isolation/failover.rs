@@ -260,7 +260,7 @@ async fn a_step_whose_checkpoint_was_lost_takes_back_what_it_had_appended() {
         site.probe.sees(id, 1).await;
     }
     let lock = site.sql().await;
-    lock.batch_execute("begin; select from activities for key share").await.unwrap();
+    lock.batch_execute("begin; lock table activities in share mode").await.unwrap();
     for id in ["lost", "kept"] {
         site.probe.release(id);
         reaches(&engine, id, Status::Suspended).await;
