@@ -88,6 +88,8 @@ async fn loses_a_race() -> durable::Result<Vec<Option<u32>>> {
         first = winner => drop(first?),
         _ = loser => unreachable!("it committed second"),
     }
+    // The loser's entry may still be on its way. This one commits after it.
+    act("all is written").await?;
     act("crash here").await?;
     Ok(vec![recv("numbers", HOUR).await, recv("numbers", HOUR).await, recv("numbers", Duration::ZERO).await])
 }
@@ -96,11 +98,6 @@ async fn loses_a_race() -> durable::Result<Vec<Option<u32>>> {
 async fn a_receive_that_loses_a_select_with_its_message_recorded_loses_no_message() {
     let site = Site::new().await;
     let client = site.client().await;
-    // The loser has its turn while the winner commits, however busy the machine.
-    let slow =
-        "create function slow() returns trigger language plpgsql as $$ begin perform pg_sleep(0.3); return null; end $$;
-         create trigger slow after insert on entries for each row when (new.name = 'act') execute function slow()";
-    site.sql().await.batch_execute(slow).await.unwrap();
     site.probe.hold("crash here");
     let handle = loses_a_race().id("r").on(&client).start().await.unwrap();
     for number in [1, 2] {
