@@ -2,7 +2,6 @@
 -- also its executor id, and a write is stale if the run is not PENDING under that name when the write is made.
 
 create table checkpoints (run text not null, output text not null, at timestamptz not null);
-create table inherited (run text not null);
 create table stale_writes (run text not null, what text not null, writer text not null, holder text);
 
 create function audit(run runs, what text) returns void language sql set search_path from current as $$
@@ -34,13 +33,6 @@ execute function audit_child();
 -- Apart from the test's own cancels and retries, only its owner may end a run, suspend it or let it go.
 create function audit_ending() returns trigger language plpgsql set search_path from current as $$
 begin
-    -- An asynchronous failover can give a process's number to another, which must then release what was written under it.
-    perform from executors where incarnation = old.owner and executor_id = current_setting('application_name')
-                             and executor_id <> old.executor_id and new.status = 'ENQUEUED';
-    if found then
-        insert into inherited values (old.id);
-        return null;
-    end if;
     perform audit(old, 'the status ' || new.status);
     return null;
 end $$;

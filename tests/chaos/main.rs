@@ -77,8 +77,6 @@ async fn no_fault_loses_a_run_repeats_a_committed_step_or_lets_a_stale_owner_wri
     println!("{} faults: {:?}; {} answers lost", faults.len(), storm.tally, storm.lost_answers());
     let lost = &storm.primary.lost;
     println!("asynchronous failovers lost {} starts and {} checkpoints", lost.starts.len(), lost.outputs.len());
-    let inherited = fleet.site.count("select count(*) from inherited").await;
-    println!("{inherited} runs were released by a process that had inherited their owner's number");
     println!("{verdict}");
     assert!(verdict.is_clean(), "a guarantee was broken, with CHAOS_SEED={seed}");
     assert_eq!(fleet.site.illegal_transitions().await, [""; 0]);

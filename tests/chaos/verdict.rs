@@ -171,7 +171,10 @@ impl Verdict {
 
     async fn streams(&mut self, sql: &Client, checkpoints: &Checkpoints, lost: &Lost) {
         const SAID: &str = "select id, array(select convert_from(payload, 'UTF8') from published
-                                             where run_key = key and is_void is null) from runs where workflow = 'haggler'";
+                                             where run_key = key and is_void is null),
+                   (select json_agg(json_build_array(at, token, execution, is_void))::text from published where run_key = key),
+                   (select json_agg(json_build_array(at, status, executor_id))::text from incidents where run_key = key)
+            from runs where workflow = 'haggler'";
         for row in sql.query(SAID, &[]).await.unwrap() {
             let items = row.get::<_, Vec<&str>>(1).into_iter().map(|item| serde_json::from_str(item).unwrap());
             let items: Vec<String> = items.filter(|item| !lost.voided.contains(item)).collect();
@@ -179,7 +182,7 @@ impl Verdict {
             if !items.iter().eq(output.filter(|output| !lost.items.contains(*output) || items.contains(output))) {
                 self.note(
                     "a stream does not hold just what its step's last execution said",
-                    format!("{items:?}, {output:?}"),
+                    format!("{items:?}, {output:?}, {:?}", [2, 3].map(|column| row.get::<_, Option<&str>>(column))),
                 );
             }
         }

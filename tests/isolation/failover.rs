@@ -276,3 +276,33 @@ async fn a_step_whose_checkpoint_was_lost_takes_back_what_it_had_appended() {
     let standing = format!("select count(*) from published where run_key = {} and is_void is null", of("lost"));
     assert_eq!(site.count(&standing).await, 1);
 }
+
+/// The item is written by hand, in place of a frozen owner's append that commits just before the takeover locks the run.
+#[tokio::test]
+async fn an_item_that_commits_during_a_takeover_is_taken_back() {
+    let site = Site::new().await;
+    let (doomed, sql) = (site.doomed().await, site.sql().await);
+    site.probe.hold("late");
+    speaker("late".into()).id("r").on(&doomed).start().await.unwrap();
+    site.probe.sees("late", 1).await;
+    doomed.crash().await;
+    let gate = "
+        create table trace as select * from activities; delete from activities; create table gate ();
+        create function wait() returns trigger language plpgsql set search_path from current set lock_timeout = 0 as $$ begin
+            if current_query() like '%stuck_at = held.reached%' then perform from gate; end if;
+            return null;
+        end $$;
+        create trigger wait before update on runs execute function wait()";
+    sql.batch_execute(gate).await.unwrap();
+    sql.batch_execute("begin; lock table gate").await.unwrap();
+    let engine = site.engine().await;
+    let waiting = "select count(*) from pg_locks where relation = 'gate'::regclass and not granted";
+    until("the takeover has its snapshot", async || site.count(waiting).await > 0).await;
+    sql.batch_execute("insert into activities select * from trace; commit").await.unwrap();
+
+    site.probe.release("late");
+    engine.send("r", "go on", &()).await.unwrap();
+    reaches(&engine, "r", Status::Success).await;
+    assert_eq!(site.probe.count("late"), 2);
+    assert_eq!(site.count("select count(*) from published where is_void is null").await, 1);
+}

@@ -226,7 +226,7 @@ const CLAIM: &str = concat!(
                    for no key update skip locked) held
      where r.key between held.key and held.key returning ",
     claimed_columns!(),
-    ", held.first"
+    ", held.first, exists (select from {s}.activities where run = r.key offset 0) as has_activities"
 );
 
 /// Stamped after the claim, so that a period measured from it is never shorter than one measured from the starts.

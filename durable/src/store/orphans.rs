@@ -162,7 +162,7 @@ const RECOVER: &str = concat!(
          excused = coalesce(r.excused, 0) + held.excused::integer
      from held where r.key between held.key and held.key returning ",
     claimed_columns!(),
-    ", false as first"
+    ", false as first, {s}.has_activities(r.key) as has_activities"
 );
 
 /// The most runs that one recovery takes, unless they are to be on trial together.
@@ -257,7 +257,8 @@ pub(crate) async fn recovered_by(db: &Db, me: Incarnation, keys: Vec<i64>) -> St
     const SQL: &str = concat!(
         "select ",
         claimed_columns!(),
-        ", false as first from {s}.runs r where r.key = any ($2) and coalesce(r.owner, 0) = $1 and exists (
+        ", false as first, {s}.has_activities(r.key) as has_activities
+         from {s}.runs r where r.key = any ($2) and coalesce(r.owner, 0) = $1 and exists (
             select from {s}.incidents where run_key = r.key and next_epoch = r.epoch)"
     );
     Claimed::from_rows(&db.run(Query::new(SQL).bind(me.0).bind(keys)).await?, &db.seal)

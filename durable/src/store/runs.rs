@@ -107,13 +107,12 @@ pub(super) fn cause(row: &Row, seal: &Seal) -> StoreResult<Option<Box<Cause>>> {
     }
 }
 
-/// The columns of `r` that [`Claimed::from_row`] reads, apart from `first`.
+/// The columns of `r` that [`Claimed::from_row`] reads, apart from `first` and `has_activities`.
 macro_rules! claimed_columns {
     () => {
         "r.key, r.owner, r.epoch, r.id, r.workflow, r.queue, r.tenant, r.trigger, r.generation, r.depth, r.handling,
          case when not r.detached then r.parent_key end as reports_to, r.deadline, r.created_at, r.slot,
          r.signals > 0 or exists (select from {s}.mailboxes where run = r.key offset 0) as has_mail,
-         exists (select from {s}.activities where run = r.key offset 0) as has_activities,
          r.input_codec, case when octet_length(r.input) <= 16384 then r.input end as input,
          octet_length(r.input) as input_size, r.directives, r.source_key, r.traceparent, r.recoveries, r.excused,
          r.undoable, r.stopping, r.failure, r.output_codec, r.output, r.era, r.retry,

@@ -22,6 +22,14 @@ create table {s}.activities (
     primary key (run, token)
 );
 
+-- For a takeover, once it has locked the run. Volatile, since an owner that is only taken for dead can commit an append
+-- after that statement has begun.
+create function {s}.has_activities(of_run bigint) returns boolean language plpgsql
+set search_path = pg_catalog set enable_seqscan = off as $$
+begin
+    return exists (select from {s}.activities where run = of_run);
+end $$;
+
 alter table {s}.published
     -- That of the operation which made it.
     add column token bigint,
