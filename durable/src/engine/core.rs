@@ -111,6 +111,11 @@ impl Core {
 
     /// Runs `task` until shutdown is over.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.spawn_boxed(Box::pin(task));
+    }
+
+    /// Tokio's task is then compiled once, and not for each kind.
+    fn spawn_boxed(&self, task: futures_util::future::BoxFuture<'static, ()>) {
         self.runtime.spawn(self.stopped.clone().run_until_cancelled_owned(task));
     }
 

@@ -11,6 +11,7 @@ mod queue;
 mod retention;
 mod run_error;
 pub(crate) mod schedule;
+mod small_map;
 mod status;
 mod summary;
 pub(crate) mod time;
@@ -28,6 +29,7 @@ pub use queue::Queue;
 pub use retention::{PruneReport, Retention};
 pub use run_error::RunError;
 pub use schedule::{Missed, Overlap, ScheduleInfo};
+pub(crate) use small_map::SmallMap;
 pub use status::Status;
 pub use summary::{Incident, RunSummary, StoredMessage, Stranded};
 pub use trigger::Trigger;
@@ -54,7 +56,12 @@ pub(crate) struct Fence {
     pub owner: Incarnation,
     pub epoch: Epoch,
     pub basis: Basis,
+    pub row: RowPlace,
 }
+
+/// Where a run's row was when it gained its owner: its `ctid`. It only spares a checkpoint the index, while it is right.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct RowPlace(pub [u8; 6]);
 
 /// The same right, however far its holder has got.
 impl PartialEq for Fence {

@@ -11,13 +11,13 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::loops::{Loops, Spot, Tip};
 use super::{Calling, Entry, OperationKind, Origin, State};
 use crate::codec::mix;
+use crate::model::SmallMap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct BranchId(pub(super) usize);
@@ -81,7 +81,7 @@ struct Branch {
     surprises: u64,
     patches: Patches,
     calls: u32,
-    names: HashMap<u64, Calls>,
+    names: SmallMap<u64, Calls>,
 }
 
 #[derive(Default)]
@@ -105,7 +105,7 @@ pub(super) struct Branches {
 
 impl Branch {
     fn new(path: Arc<str>, cause: u64, tip: Tip) -> Self {
-        let (cue, names) = (start_cue(cause as i64), HashMap::default());
+        let (cue, names) = (start_cue(cause as i64), SmallMap::default());
         Self {
             path,
             positions: 0,
@@ -172,7 +172,7 @@ impl Branches {
         let role = (call.source, if goes_by_place { call.kind as u64 } else { named });
         let (from, spot) = (branch.tip.spot(), self.loops.call(&mut branch.tip, role, opens_branch));
         let digest = mix(named, opens_branch.into());
-        let calls = branch.names.entry(digest).or_default();
+        let calls = branch.names.get_or_insert_with(digest, Calls::default);
         let mut origin = None;
         for &point in branch.patches.as_deref().unwrap_or_default() {
             if !calls.patches.contains(&point) {

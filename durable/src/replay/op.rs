@@ -235,7 +235,7 @@ impl Op {
 }
 
 fn has_hash_order(name: &str) -> bool {
-    name.contains("HashMap<") || name.contains("HashSet<")
+    name.as_bytes().contains(&b'H') && (name.contains("HashMap<") || name.contains("HashSet<"))
 }
 
 impl Drop for Op {

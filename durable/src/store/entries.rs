@@ -40,16 +40,19 @@ macro_rules! append {
     };
 }
 
-/// The same for what most batches are: one plain success of a step for each run.
+/// The same for what most batches are: one plain success of a step for each run. It looks for a run's row in its old
+/// place first.
 const APPEND_STEPS: &str = concat!(
     "with written as (insert into {s}.entries (run_key, ",
     entry_columns!(),
     ") select key, seq, '', position, 0, name, token, after, 0, 0, 0, payload, null, started_at, ended_at, arguments
      from (select unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8),
-                  unnest($9), unnest($10), unnest($11), unnest($12))
-          u (key, owner, epoch, seq, position, name, token, after, payload, started_at, ended_at, arguments),
-          lateral (select from {s}.runs r where r.key = u.key and r.epoch = u.epoch and coalesce(r.owner, 0) = u.owner
-                   for share skip locked) held
+                  unnest($9), unnest($10), unnest($11), unnest($12), unnest($13))
+          u (key, owner, epoch, place, seq, position, name, token, after, payload, started_at, ended_at, arguments)
+     where exists (select from {s}.runs r where r.ctid = u.place and r.key - u.key = 0 and r.epoch = u.epoch and coalesce(r.owner, 0) = u.owner
+                   for share skip locked)
+        or exists (select from {s}.runs r where r.key = u.key and r.epoch = u.epoch and coalesce(r.owner, 0) = u.owner
+                   for share skip locked)
      returning run_key)
      select array_agg(run_key) from written"
 );
@@ -102,6 +105,7 @@ pub(super) fn append<'a>(seal: &Seal, runs: &[(Fence, &'a [Entry])], repeat: boo
         .column(runs, |(fence, _)| fence.epoch.0);
     if plain {
         return query
+            .column(runs, |(fence, _)| fence.row)
             .column(&entries, |entry| entry.seq)
             .column(&entries, |entry| entry.position)
             .column(&entries, |entry| &*entry.name)

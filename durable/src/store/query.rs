@@ -6,13 +6,13 @@ use std::time::SystemTime;
 use bytes::BytesMut;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
+use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{GenericClient, Row};
 
 use super::seal::Record;
 use super::{Schema, Seal, StoreError, StoreResult};
 use crate::codec::Payload;
-use crate::model::Fence;
+use crate::model::{Fence, RowPlace};
 
 pub(crate) struct Query<'a> {
     pub(super) sql: Cow<'static, str>,
@@ -59,6 +59,31 @@ arguments! {
     String => TEXT, TEXT_ARRAY;
     Cow<'_, [u8]> => BYTEA, BYTEA_ARRAY;
     SystemTime => TIMESTAMPTZ, TIMESTAMPTZ_ARRAY;
+    RowPlace => TID, TID_ARRAY;
+}
+
+impl ToSql for RowPlace {
+    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, Box<dyn std::error::Error + Sync + Send>> {
+        // The number of a row within its page counts from 1.
+        out.extend_from_slice(if self.0 == [0; 6] { &[0, 0, 0, 0, 0, 1] } else { &self.0 });
+        Ok(IsNull::No)
+    }
+
+    fn accepts(ty: &Type) -> bool {
+        *ty == Type::TID
+    }
+
+    to_sql_checked!();
+}
+
+impl FromSql<'_> for RowPlace {
+    fn from_sql(_: &Type, raw: &[u8]) -> Result<Self, Box<dyn std::error::Error + Sync + Send>> {
+        Ok(Self(raw.try_into()?))
+    }
+
+    fn accepts(ty: &Type) -> bool {
+        *ty == Type::TID
+    }
 }
 
 impl<T: Argument> Argument for Option<T> {
@@ -178,12 +203,12 @@ impl Columns for Row {
 }
 
 /// The first column of the first row, if there is one.
-pub(super) fn scalar<'r, T: tokio_postgres::types::FromSql<'r>>(rows: &'r [Row]) -> StoreResult<Option<T>> {
+pub(super) fn scalar<'r, T: FromSql<'r>>(rows: &'r [Row]) -> StoreResult<Option<T>> {
     Ok(rows.first().map(|row| row.try_get::<_, Option<T>>(0)).transpose()?.flatten())
 }
 
 /// The one column of every row.
-pub(super) fn values<'r, T: tokio_postgres::types::FromSql<'r>>(rows: &'r [Row]) -> StoreResult<Vec<T>> {
+pub(super) fn values<'r, T: FromSql<'r>>(rows: &'r [Row]) -> StoreResult<Vec<T>> {
     rows.iter().map(|row| Ok(row.try_get(0)?)).collect()
 }
 

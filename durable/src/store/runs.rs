@@ -116,7 +116,7 @@ macro_rules! claimed_columns {
          r.input_codec, case when octet_length(r.input) <= 16384 then r.input end as input,
          octet_length(r.input) as input_size, r.directives, r.source_key, r.traceparent, r.recoveries, r.excused,
          r.undoable, r.stopping, r.failure, r.output_codec, r.output, r.era, r.retry,
-         pg_postmaster_start_time() as server"
+         pg_postmaster_start_time() as server, r.ctid"
     };
 }
 pub(super) use claimed_columns;
@@ -132,6 +132,7 @@ impl Claimed {
                 owner: Incarnation(row.try_get("owner")?),
                 epoch: Epoch(row.try_get("epoch")?),
                 basis: Basis { server: Some(Server(row.try_get("server")?)), reached: 0 },
+                row: row.try_get("ctid")?,
             };
             Ok(Self::from_row(row, seal, fence).map_err(|error| (fence, error)))
         };

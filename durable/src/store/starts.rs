@@ -117,7 +117,7 @@ macro_rules! insert_plain {
          u (id, workflow, codec, input, queue, owner)
     ",
             $taken,
-            " returning id, key, deadline, era, epoch, pg_postmaster_start_time()"
+            " returning id, key, deadline, era, epoch, pg_postmaster_start_time(), ctid"
         )
     };
 }
@@ -145,7 +145,7 @@ const INSERT: &str = "
         select from {s}.runs p where p.key = u.parent and p.epoch = u.parent_epoch and coalesce(p.owner, 0) = u.parent_owner
         for share skip locked))
     on conflict (id) do nothing
-    returning id, key, deadline, era, epoch, pg_postmaster_start_time()";
+    returning id, key, deadline, era, epoch, pg_postmaster_start_time(), ctid";
 
 /// Returns a row for each run created. It leaves out taken ids, and children of locked or lost parents. Unless it is a
 /// `repeat`, an id that has just been made up is not looked for, and fails the statement if it is there.

@@ -14,8 +14,8 @@ use super::streams::Authorship;
 use super::{Attempt, Run};
 use crate::codec::Payload;
 use crate::engine::Core;
-use crate::model::RunKey;
 use crate::model::time::between;
+use crate::model::{RunKey, SmallMap};
 use crate::replay::{Entry, OperationKind, State};
 use crate::store::activities::{self, Report, Running, Update};
 use crate::store::{Backoff, StoreResult, persist};
@@ -30,7 +30,7 @@ const PAGE: usize = 256;
 /// By the steps' tokens.
 #[derive(Default)]
 pub(super) struct Activities {
-    running: HashMap<i64, Arc<Attempt>>,
+    running: SmallMap<i64, Arc<Attempt>>,
     /// Of the few steps that have something to store, until they succeed.
     pub traces: HashMap<i64, Box<Trace>>,
     /// What the writes to its streams take turns on.
@@ -55,20 +55,22 @@ pub(in crate::engine) struct Spent(Mutex<Vec<activities::Spent>>);
 impl Activities {
     /// The trace of the step, if `attempt` is the one that is running.
     pub fn trace_of(&mut self, attempt: &Arc<Attempt>) -> Option<&mut Trace> {
-        self.running.get(&attempt.caller.token).filter(|running| Arc::ptr_eq(running, attempt))?;
+        self.running.get(attempt.caller.token).filter(|running| Arc::ptr_eq(running, attempt))?;
         Some(self.traces.entry(attempt.caller.token).or_default())
     }
 }
 
 impl Run {
     pub fn attempt_began(&self, attempt: &Arc<Attempt>) {
-        self.activities.lock().running.insert(attempt.caller.token, attempt.clone());
+        let running = &mut self.activities.lock().running;
+        running.remove(attempt.caller.token);
+        running.get_or_insert_with(attempt.caller.token, || attempt.clone());
     }
 
     pub fn attempt_ended(&self, attempt: &Attempt, has_succeeded: bool) {
         attempt.is_given_up.store(!has_succeeded, Ordering::SeqCst);
         let mut activities = self.activities.lock();
-        activities.running.remove(&attempt.caller.token);
+        activities.running.remove(attempt.caller.token);
         if let Some(trace) = activities.traces.get_mut(&attempt.caller.token) {
             trace.is_shown = false;
             if has_succeeded { trace.written = trace.version } else { trace.version += 1 }
@@ -125,7 +127,7 @@ impl Run {
         }
         let mut due = Vec::new();
         for (&token, trace) in traces.iter_mut().filter(|(_, trace)| trace.version > trace.written) {
-            let attempt = running.get(&token).cloned();
+            let attempt = running.get(token).cloned();
             if attempt.is_none() || trace.is_shown || trace.has_row {
                 trace.has_row = true;
                 due.push((

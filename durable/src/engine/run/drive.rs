@@ -10,6 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use futures_util::future::BoxFuture;
 use tracing::Span;
 
+use super::footprint::{Footprint, addresses};
 use super::inbox_reads::{self, Delivery};
 use super::poll::{self, Stop};
 use super::residency::{self, Awaits, Residency, Situation};
@@ -61,8 +62,11 @@ pub(super) struct Driver {
     /// When the last request was sent that has shown the run to be this executor's, and when the present write was.
     proven_at: Instant,
     write_sent_at: Instant,
+    /// It stands in for the time of a write, since to read the clock is a good part of what a step costs.
+    turn_began: Instant,
     /// Set if its last write was a reply.
     replied_at: Option<Instant>,
+    footprint: Footprint,
 }
 
 impl Driver {
@@ -87,7 +91,9 @@ impl Driver {
             idle_since: None,
             proven_at,
             write_sent_at: proven_at,
+            turn_began: proven_at,
             replied_at: None,
+            footprint: Footprint::default(),
         }
     }
 
@@ -112,11 +118,14 @@ impl Driver {
         let (run, scope) = (self.run.clone(), Scope::root(&self.run));
         run.replay.wake_workflow();
         self.room = None;
+        self.footprint.lasting =
+            [addresses(&*run), addresses(&*run.replay), addresses(&*run.replay.notifier), addresses(&*future)];
         loop {
             if self.deadline.is_some_and(|deadline| deadline <= run.now()) {
                 return Exit::Left(Leave::DeadlinePassed);
             }
-            let covered_since = run.core().fleet.lease.covers(run.facts.fence);
+            self.turn_began = Instant::now();
+            let covered_since = run.core().fleet.lease.covers(run.facts.fence, self.turn_began);
             // While the lease had lapsed, news of a cancel or a failover may have been held up too.
             let is_unproven =
                 covered_since.is_some_and(|since| since > self.proven_at || run.doubts_the_server.load(SeqCst));
@@ -216,9 +225,13 @@ impl Driver {
         }
         let counter = self.run.settings.hooks.as_ref().filter(|hooks| hooks.counts_entries());
         let most = if counter.is_some() { 1 } else { MAX_ROWS };
-        let Some(unwritten) = self.run.replay.journal().take_unwritten(most, MAX_BYTES) else { return };
+        let mut journal = self.run.replay.journal();
+        let Some(unwritten) = journal.take_unwritten(most, MAX_BYTES) else { return };
+        let (frame, entries) = (journal.frame_of(&unwritten).map(addresses), addresses(&*unwritten.entries));
+        drop(journal);
         let write = commit::start(self.run.clone(), unwritten);
-        self.write_sent_at = Instant::now();
+        self.footprint.of_the_write = [addresses(&*write), entries, frame.unwrap_or_default()];
+        self.write_sent_at = self.turn_began;
         self.write = Some(match counter.cloned() {
             None => write,
             Some(hooks) => {
@@ -237,7 +250,7 @@ impl Driver {
                 Exit::Stopped(Stop::Halted(Halt::Failed(Box::new(cause))))
             }
         })?;
-        *self.run.confirmed.lock() = Instant::now();
+        *self.run.confirmed.lock() = self.write_sent_at;
         self.proven_at = self.write_sent_at;
         debug_assert!(
             written.entries.first().is_none_or(|first| first.seq > self.run.basis.lock().reached),
@@ -356,7 +369,11 @@ impl Driver {
             // In steps, since the clock may be corrected meanwhile.
             pause => Box::pin(tokio::time::sleep(pause.min(Duration::from_secs(10)))) as _,
         });
+        let mut has_waited = false;
         std::future::poll_fn(|cx| {
+            if std::mem::replace(&mut has_waited, true) {
+                self.footprint.fetch();
+            }
             if let Some(Poll::Ready(written)) = self.write.as_mut().map(|write| write.as_mut().poll(cx)) {
                 self.write = None;
                 return Poll::Ready(self.written(written));

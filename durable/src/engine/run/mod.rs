@@ -10,6 +10,7 @@ mod drive;
 pub(crate) mod escapes;
 mod execute;
 pub(super) mod finish;
+mod footprint;
 mod inbox_reads;
 pub(super) mod load;
 mod loans;

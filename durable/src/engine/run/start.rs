@@ -145,7 +145,7 @@ impl Core {
         }
         let (run, started) = self.writer.start(run).await?;
         let reports_to = run.parent.filter(|_| !run.options.detached).map(|parent| parent.key);
-        let Created { key, deadline, era, epoch, server } = match started {
+        let Created { key, deadline, era, epoch, server, row } = match started {
             Started::Created(created) => created,
             Started::Exists(found) => {
                 check_same_workflow(&run, &found.workflow)?;
@@ -156,7 +156,13 @@ impl Core {
         let ticket = StartedRun { key, id: run.id.clone(), reports: reports_to.is_some() };
         let Some((owner, (resolved, reservation, caller))) = run.owner.zip(here) else { return enqueued(ticket) };
         let facts = RunFacts {
-            fence: Fence { key, owner: owner.incarnation, epoch, basis: Basis { server: Some(server), reached: 0 } },
+            fence: Fence {
+                key,
+                owner: owner.incarnation,
+                epoch,
+                basis: Basis { server: Some(server), reached: 0 },
+                row,
+            },
             id: run.id,
             workflow: run.workflow,
             tenant: run.options.tenant.unwrap_or_default(),

@@ -106,6 +106,11 @@ impl Journal {
         Entry { seq: 0, branch, position, kind, name, token, after, arguments, outcome }
     }
 
+    /// That of the first operation which waits for `write`.
+    pub fn frame_of(&self, write: &Write) -> Option<&impl Sized> {
+        self.frames.get(&(*write.ops.first()?)?).map(|frame| &**frame)
+    }
+
     /// `write` is over: its entries are committed, or are gone from it if their transaction was rolled back. Returns
     /// whom to wake.
     pub fn written(&mut self, write: Write) -> Vec<Waker> {

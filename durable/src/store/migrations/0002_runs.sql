@@ -82,10 +82,16 @@ begin
     end if;
     return new;
 end $$;
-create trigger keep_from_format_1 before update of executor_id on {s}.runs for each row
-when (new.owner is not null and new.epoch <> old.epoch and new.format2_epoch is distinct from new.epoch
-      and (new.format2_epoch is not null or new.source_key is not null))
-execute function {s}.keep_from_format_1();
+-- It slows every update of a run a little, and a schema that has never been at format 1 has no such executors.
+do $$
+begin
+    if exists (select from {s}.migrations) then
+        create trigger keep_from_format_1 before update of executor_id on {s}.runs for each row
+        when (new.owner is not null and new.epoch <> old.epoch and new.format2_epoch is distinct from new.epoch
+              and (new.format2_epoch is not null or new.source_key is not null))
+        execute function {s}.keep_from_format_1();
+    end if;
+end $$;
 
 create table {s}.warnings (
     run     bigint not null,

@@ -118,6 +118,8 @@ impl<'a> Batch<'a> {
                 _ => {}
             }
         }
+        // Neighbours share their pages of the tables and the indexes.
+        batch.appends.sort_unstable_by_key(|(_, (fence, _))| fence.key);
         let parents: HashSet<RunKey> = batch.finishes.iter().filter_map(|(_, finish)| finish.parent).collect();
         batch.finishes.retain(|(_, finish)| !parents.contains(&finish.fence.key));
         batch
@@ -162,7 +164,8 @@ impl<'a> Batch<'a> {
         for row in rows_of(self.starts.len()) {
             let era = Era(row.try_get::<_, Option<i32>>(3)?.unwrap_or(0));
             let (epoch, server) = (Epoch(row.try_get(4)?), Server(row.try_get(5)?));
-            let run = Created { key: RunKey(row.try_get(1)?), deadline: row.try_get(2)?, era, epoch, server };
+            let (key, deadline) = (RunKey(row.try_get(1)?), row.try_get(2)?);
+            let run = Created { key, deadline, era, epoch, server, row: row.try_get(6)? };
             created.insert(row.try_get(0)?, Answer::Created(run));
         }
         for (place, run) in &self.starts {

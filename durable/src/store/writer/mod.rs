@@ -16,13 +16,13 @@ use super::endings::{Finish, Park};
 use super::runs::{self, Found};
 use super::starts::{Identity, NewRun};
 use super::{Backoff, Db, DedicatedConnection, StoreError, StoreResult, persist};
-use crate::model::{Epoch, Era, Fence, RunKey, Server};
+use crate::model::{Epoch, Era, Fence, RowPlace, RunKey, Server};
 use crate::replay::Entry;
 
 /// The bounds of one run's write. A batch stops growing at `BATCH_ROWS`, past which it gains nothing, or `MAX_BYTES`.
 pub(crate) const MAX_ROWS: usize = 1024;
 pub(crate) const MAX_BYTES: usize = 2 << 20;
-const BATCH_ROWS: usize = 256;
+const BATCH_ROWS: usize = 384;
 
 /// The most bytes that a socket surely takes without its reader's help.
 const AT_ONCE: usize = 32 << 10;
@@ -74,6 +74,7 @@ pub(crate) struct Created {
     pub era: Era,
     pub epoch: Epoch,
     pub server: Server,
+    pub row: RowPlace,
 }
 
 impl Writer {
@@ -164,36 +165,45 @@ impl Writer {
         }
     }
 
-    /// Gives `entries` back once they are committed.
+    /// Gives `entries` back once they are committed. Every step comes through here, so the usual case has a small future.
     pub async fn append(&self, fence: Fence, entries: Vec<Entry>) -> Result<Vec<Entry>, Refused> {
-        match self.fenced(fence, Job::Append(fence, entries)).await? {
-            Job::Append(_, entries) => Ok(entries),
-            _ => unreachable!(),
-        }
+        let job = Arc::new(Job::Append(fence, entries));
+        let job = match self.send(&job)?.await.map_err(|_| Refused::ShutDown)? {
+            Answer::Done => Arc::into_inner(job).expect("a worker lets go of a job before it answers"),
+            answer => Box::pin(self.fenced(job, Some(answer))).await?,
+        };
+        let Job::Append(_, entries) = job else { unreachable!() };
+        Ok(entries)
     }
 
     /// Gives `finish` back once it is committed.
     pub async fn finish(&self, finish: Finish) -> Result<Finish, Refused> {
-        match self.fenced(finish.fence, Job::Finish(Box::new(finish))).await? {
+        match self.fenced(Job::Finish(Box::new(finish)).into(), None).await? {
             Job::Finish(finish) => Ok(*finish),
             _ => unreachable!(),
         }
     }
 
     pub async fn park(&self, park: Park) -> Result<(), Refused> {
-        self.fenced(park.fence, Job::Park(Box::new(park))).await.map(drop)
+        self.fenced(Job::Park(Box::new(park)).into(), None).await.map(drop)
     }
 
-    async fn fenced(&self, fence: Fence, job: Job) -> Result<Job, Refused> {
-        let (mut job, mut backoff) = (Arc::new(job), Backoff::default());
+    /// Goes on from the `first` answer, if the job has been sent once.
+    async fn fenced(&self, mut job: Arc<Job>, mut first: Option<Answer>) -> Result<Job, Refused> {
+        let (fence, mut backoff) = (job.fence(), Backoff::default());
         let is_done = loop {
             let has_waited_for_its_parent = backoff.tries() > 2 * QUIET_TRIES && matches!(*job, Job::Finish(_));
-            match if has_waited_for_its_parent { Box::pin(self.alone(&job)).await? } else { self.attempt(&job).await? }
-            {
+            let answer = match first.take() {
+                Some(Answer::BatchFailed) => Box::pin(self.alone(&job)).await?,
+                Some(answer) => answer,
+                None if has_waited_for_its_parent => Box::pin(self.alone(&job)).await?,
+                None => self.attempt(&job).await?,
+            };
+            match answer {
                 Answer::Done => break true,
                 Answer::OtherServer if matches!(*job, Job::Append(..)) => break false,
                 Answer::OtherServer => Box::pin(self.move_over(&mut job)).await?,
-                _ => Box::pin(self.wait_for_row(Some(fence), &mut backoff)).await?,
+                _ => Box::pin(self.wait_for_row(fence, &mut backoff)).await?,
             }
         };
         match Arc::into_inner(job).expect("a worker lets go of a job before it answers") {
@@ -242,13 +252,17 @@ impl Writer {
         if is_a_start && self.may_meet_a_held_id() {
             return Box::pin(self.lone_starts.track_future(self.alone(job))).await;
         }
-        let (reply, answer) = oneshot::channel();
-        self.requests.send((job.clone(), job.size(), reply)).map_err(|_| Refused::ShutDown)?;
-        match answer.await.map_err(|_| Refused::ShutDown)? {
+        match self.send(job)?.await.map_err(|_| Refused::ShutDown)? {
             Answer::BatchFailed if is_a_start => Box::pin(self.failed_starts.track_future(self.alone(job))).await,
             Answer::BatchFailed => Box::pin(self.alone(job)).await,
             answer => Ok(answer),
         }
+    }
+
+    fn send(&self, job: &Arc<Job>) -> Result<oneshot::Receiver<Answer>, Refused> {
+        let (reply, answer) = oneshot::channel();
+        self.requests.send((job.clone(), job.size(), reply)).map_err(|_| Refused::ShutDown)?;
+        Ok(answer)
     }
 
     /// An insert cannot skip an id that an open transaction has taken. While a start waits for one, so may the next.

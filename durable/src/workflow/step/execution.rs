@@ -45,7 +45,7 @@ impl Execution {
         let scope = recorded.operation.attempt_scope(number, Some(facts));
         scope.attempt.iter().for_each(|attempt| run.attempt_began(attempt));
         let event = StepEvent { run: RunEvent::of(&run.facts), name, attempt: number };
-        let span = scope.enter(|| telemetry::step_started(&run.settings, &event));
+        let span = observed(&scope, || telemetry::step_started(&run.settings, &event));
         let timeout =
             Timeout::new(def.timeout.or(run.settings.step_timeout), def.stall_timeout, scope.attempt.as_ref());
         let (working, waker) = (Some(op.working()), op.body_waker(false));
@@ -90,20 +90,25 @@ impl Execution {
     pub fn report(mut self, attempted: &mut Attempted) {
         let Scope { run, attempt, .. } = &self.scope;
         let metadata = attempt.as_ref().map(|attempt| std::mem::take(&mut *attempt.metadata.lock()));
-        let error = match attempted {
+        let (error, ended_at) = match attempted {
             Attempted::Final(outcome) | Attempted::Again(outcome) => {
                 if let Some(metadata) = metadata.filter(|metadata| !metadata.is_empty()) {
                     outcome.detail.get_or_insert_default().metadata = metadata;
                 }
-                outcome.error()
+                (outcome.error(), outcome.ended_at)
             }
-            Attempted::Fatal(error) => Some(&*error),
+            Attempted::Fatal(error) => (Some(&*error), run.now()),
         };
         self.has_succeeded = error.is_none();
         let event = StepEvent { run: RunEvent::of(&run.facts), name: self.name, attempt: self.number };
-        let took = between(self.started_at, run.now());
-        self.scope.enter(|| telemetry::step_ended(&run.settings, &event, &self.span, took, error));
+        let took = between(self.started_at, ended_at);
+        observed(&self.scope, || telemetry::step_ended(&run.settings, &event, &self.span, took, error));
     }
+}
+
+/// Observers may ask for the step's context.
+fn observed<T>(scope: &Scope, tell: impl FnOnce() -> T) -> T {
+    if scope.run.settings.observers.is_empty() { tell() } else { scope.enter(tell) }
 }
 
 impl Drop for Execution {

@@ -94,11 +94,11 @@ impl Lease {
     }
 
     /// Since when the run has been covered without a break. If it is not, it is notified once that may have changed.
-    pub fn covers(&self, fence: Fence) -> Option<Instant> {
+    pub fn covers(&self, fence: Fence, now: Instant) -> Option<Instant> {
         let since = || {
             let held = *self.held.read();
-            held.since
-                .filter(|_| held.incarnation == Some(fence.owner) && lasts(held.until) && lasts(held.certain_until))
+            let lasts = held.until.min(held.certain_until).is_some_and(|until| now < until);
+            held.since.filter(|_| held.incarnation == Some(fence.owner) && lasts)
         };
         since().or_else(|| {
             self.held_back.lock().insert(fence.key);
