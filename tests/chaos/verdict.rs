@@ -91,7 +91,11 @@ impl Verdict {
     /// Returns the right result of each job, as JSON.
     async fn results(&mut self, sql: &Client, jobs: &[Job], checkpoints: &Checkpoints) -> HashMap<String, String> {
         let ends = "select id, case status when 'SUCCESS' then convert_from(output, 'UTF8')
-                                           else concat_ws(' ', status, reason, waiting, failure) end from runs";
+                                           else concat_ws(' ', status, reason, waiting, failure, created_at,
+                                               (select json_agg(c) from callbacks c where run = key),
+                                               (select json_agg(array[seq, kind]) from inbox where run_key = key),
+                                               (select json_agg(json_build_array(seq, name, state)) from entries where run_key = key))
+                               end from runs";
         let ends: HashMap<String, String> =
             sql.query(ends, &[]).await.unwrap().iter().map(|row| (row.get(0), row.get(1))).collect();
         let mut results = HashMap::new();

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use durable::{Durable, ErrorKind, Queue, RunError, Status, Transaction, step, workflow};
-use futures_util::future::try_join_all;
+use futures_util::FutureExt;
+use futures_util::future::{pending, try_join_all};
+use serde_json::{Value, json};
 use support::cluster::Cluster;
 use support::proxy::Proxy;
 use support::standby::Standby;
@@ -305,4 +307,55 @@ async fn an_item_that_commits_during_a_takeover_is_taken_back() {
     reaches(&engine, "r", Status::Success).await;
     assert_eq!(site.probe.count("late"), 2);
     assert_eq!(site.count("select count(*) from published where is_void is null").await, 1);
+}
+
+#[step]
+async fn hand_out(token: &str) {
+    probe().hit(token);
+    probe().pass("handed out").await;
+}
+
+#[workflow]
+async fn awaits_a_number() -> durable::Result<Option<u32>> {
+    let callback = durable::callback(None).await;
+    hand_out(callback.token()).await;
+    Ok(callback.await)
+}
+
+/// The run is about to accept or refuse an answer when that is lost, and another gets its place in the inbox.
+#[tokio::test]
+async fn the_verdict_on_a_lost_answer_does_not_fall_on_another() {
+    let with = async |lost: Value, next: Value| {
+        let pair = Pair::new().await;
+        let (site, engine) = (&pair.site, &pair.engine);
+        site.probe.hold("handed out");
+        let run = awaits_a_number().on(engine).start().await.unwrap();
+        site.probe.sees("handed out", 1).await;
+        let (token, standby) = (site.probe.effects().remove(0), pair.lagging_standby().await);
+        let stall = "
+            create function stall() returns trigger language plpgsql as $$ begin perform pg_sleep(600); return null; end $$;
+            create trigger stall before update on callbacks execute function stall();
+            create trigger stall before update on requests execute function stall()";
+        site.sql().await.batch_execute(stall).await.unwrap();
+        let stalled = "select count(*) from pg_stat_activity where wait_event = 'PgSleep'";
+        let judged = until("the run has judged", async || site.count(stalled).await > 0);
+        tokio::select! { () = judged => {}, _ = engine.complete(&token, &lost).then(|_| pending::<()>()) => {} }
+
+        let promoted = standby.promote(&pair.primary).await;
+        let direct = Site { url: promoted.url().into(), schema: site.schema.clone(), probe: site.probe.clone() };
+        let client = direct.client().await;
+        let reconnect = async {
+            until("the next answer is stored", async || direct.count("select count(*) from inbox").await == 1).await;
+            pair.proxy.lead_to(&promoted);
+        };
+        let (verdict, ()) = tokio::join!(client.complete(&token, &next), reconnect);
+        if next == 7 {
+            verdict.unwrap();
+        } else {
+            client.complete(&token, &7).await.unwrap();
+        }
+        site.probe.release("handed out");
+        assert_eq!(soon(run.result()).await.unwrap(), Some(7), "after {lost} was lost");
+    };
+    tokio::join!(with(json!(1), json!("no number")), with(json!("no number"), json!(7)));
 }

@@ -54,7 +54,10 @@ pub(super) fn changing(run: RunKey, digests: &[String], change: CallbackChange) 
     query.bind(run.0).column(digests, String::as_str).bind(change as i32)
 }
 
-/// The callback has an answer of the right shape in its run's inbox.
-pub(crate) async fn accept(db: &Db, run: Fence, digest: &str) -> StoreResult<()> {
-    db.run_all(&[fence(Some(run)), changing(run.key, &[digest.to_owned()], CallbackChange::Accept)]).await.map(drop)
+/// The callback has an answer of the right shape in its run's inbox. `None` on another server than the one that was read.
+pub(crate) async fn accept(db: &Db, run: Fence, digest: &str) -> StoreResult<Option<()>> {
+    const SQL: &str =
+        "select {s}.change_callback($1, $2, {CallbackChange::Accept}, null) where pg_postmaster_start_time() = $3";
+    let accept = Query::new(SQL).bind(run.key.0).bind(digest).server(run);
+    Ok(db.run_all(&[fence(Some(run)), accept]).await?[1].first().map(drop))
 }

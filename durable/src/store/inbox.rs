@@ -156,8 +156,8 @@ pub(crate) async fn subscribe(db: &Db, run: Fence, topic: &str) -> StoreResult<(
 pub(crate) async fn reject(db: &Db, run: Fence, seq: i64, why: &str) -> StoreResult<bool> {
     // Encrypted, the same text is never equal to itself.
     const SQL: &str = "update {s}.inbox set rejected = $3 where run_key = $1 and seq = $2
-                       and (rejected is null or rejected <> $3 and not $4) returning 1";
+                       and (rejected is null or rejected <> $3 and not $4) and pg_postmaster_start_time() = $5 returning 1";
     let why = db.seal.text(&why.replace('\0', "\\0"));
-    let note = Query::new(SQL).bind(run.key.0).bind(seq).bind(why).bind(db.seal.is_on());
+    let note = Query::new(SQL).bind(run.key.0).bind(seq).bind(why).bind(db.seal.is_on()).server(run);
     Ok(!db.run_all(&[fence(Some(run)), note]).await?[1].is_empty())
 }

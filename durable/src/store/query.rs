@@ -118,6 +118,12 @@ impl<'a> Query<'a> {
         self.bind(fence.map(|f| f.key.0)).bind(fence.map(|f| f.owner.0)).bind(fence.map(|f| f.epoch.0))
     }
 
+    /// Adds the start time of the server that `run` has read its inbox from. On another, a letter that it has not recorded
+    /// may be gone, and its number given to the next.
+    pub fn server(self, run: Fence) -> Self {
+        self.bind(run.basis.server.map(|server| server.0))
+    }
+
     /// Adds the codec and the bytes.
     pub fn payload(self, seal: &Seal, payload: impl Into<Option<&'a Payload>>) -> Self {
         let (codec, bytes) = payload.into().map(|payload| seal.payload(payload)).unzip();

@@ -146,14 +146,17 @@ pub(super) fn refusing(run: RunKey, letters: &[i64], refusal: Refusal) -> Query<
     refuse.bind(run.0).bind(letters.to_vec()).bind(refusal as i32)
 }
 
-/// Sends a request back because it does not decode. Returns false, having done nothing, if it has been accepted before.
-pub(crate) async fn send_back(db: &Db, run: Fence, letter: i64, why: &str) -> StoreResult<bool> {
+/// Sends a request back because it does not decode. Returns false, having done nothing, if it has been accepted before,
+/// and `None` on another server than the one that was read.
+pub(crate) async fn send_back(db: &Db, run: Fence, letter: i64, why: &str) -> StoreResult<Option<bool>> {
     const SQL: &str =
         "select not exists (select from {s}.requests where run = $1 and letter = $2 and reply is not null),
-                              {s}.refuse($1, array[$2], {Refusal::Undecodable}, $3, true)";
+                              {s}.refuse($1, array[$2], {Refusal::Undecodable}, $3, true)
+         where pg_postmaster_start_time() = $4";
     let why = db.seal.text(&why.replace('\0', "\\0"));
-    let rows = db.run_all(&[fence(Some(run)), Query::new(SQL).bind(run.key.0).bind(letter).bind(why)]).await?;
-    Ok(scalar(&rows[1])? == Some(true))
+    let rows =
+        db.run_all(&[fence(Some(run)), Query::new(SQL).bind(run.key.0).bind(letter).bind(why).server(run)]).await?;
+    scalar(&rows[1])
 }
 
 /// Tells of the requests and the callbacks that a run has dropped.

@@ -120,9 +120,11 @@ async fn pass_over(Operation { run, op, .. }: &Operation, topic: &Topic, claim: 
 /// Its sender is told that it has had no effect, so no other receive may have it.
 async fn send_back(Operation { run, op, .. }: &Operation, topic: &Topic, claim: Claim, why: &str) {
     let name = if let Topic::Message(name) = topic { name } else { "callback" };
-    let why = match run.look_up(op, run.send_back(claim.seq, name, why)).await {
-        Ok(true) => return claim.withdraw(),
-        Ok(false) => {
+    let why = match run.look_up(op, run.send_back(run.fence(), claim.seq, name, why)).await {
+        Ok(Some(true)) => return claim.withdraw(),
+        // The receive begins again once the run has found its new server.
+        Ok(None) => return std::future::pending().await,
+        Ok(Some(false)) => {
             format!("has accepted a request on {name:?} that no longer decodes ({why}); mend the code and resume it")
         }
         Err(error) if error.is_fenced() => run.abandon().await,

@@ -9,6 +9,7 @@ use super::Run;
 use super::mailbox::{Errand, Mailbox};
 use crate::codec::Payload;
 use crate::engine::capacity::Allowance;
+use crate::model::Fence;
 use crate::store::inbox::{self, Page, Topic};
 use crate::store::{StoreResult, persist};
 
@@ -49,7 +50,7 @@ fn read(run: &Arc<Run>, mailbox: &mut Mailbox) -> Option<BoxFuture<'static, Stor
         }));
     }
     if let Some(errand) = mailbox.next_errand() {
-        return Some(Box::pin(attend_to(errand, run.clone())));
+        return Some(Box::pin(attend_to(errand, run.clone(), run.fence())));
     }
     if !mailbox.wants_reading() {
         return None;
@@ -64,8 +65,8 @@ fn read(run: &Arc<Run>, mailbox: &mut Mailbox) -> Option<BoxFuture<'static, Stor
     }))
 }
 
-async fn attend_to(errand: Errand, run: Arc<Run>) -> StoreResult<Delivery> {
-    match errand.run(&run).await {
+async fn attend_to(errand: Errand, run: Arc<Run>, fence: Fence) -> StoreResult<Delivery> {
+    match errand.run(&run, fence).await {
         Err(error) if error.is_fenced() => run.abandon().await,
         sent_back => sent_back.map(Delivery::SentBack),
     }

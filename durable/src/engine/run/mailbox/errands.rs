@@ -12,7 +12,7 @@ use super::Mailbox;
 use crate::codec::Payload;
 use crate::engine::run::Run;
 use crate::error::panic;
-use crate::model::{Notice, WarningKind};
+use crate::model::{Fence, Notice, WarningKind};
 use crate::store::inbox::{self, Topic};
 use crate::store::{StoreResult, callbacks, persist, requests};
 
@@ -73,9 +73,9 @@ impl Mailbox {
 }
 
 impl Errand {
-    /// Returns the letters that it has sent back.
-    pub async fn run(self, run: &Run) -> StoreResult<Vec<(Topic, i64)>> {
-        let (db, fence, mut sent_back) = (&run.core().db, run.fence(), Vec::new());
+    /// Returns the letters that it has sent back. `fence` is from when they were in the mailbox.
+    pub async fn run(self, run: &Run, fence: Fence) -> StoreResult<Vec<(Topic, i64)>> {
+        let (db, mut sent_back) = (&run.core().db, Vec::new());
         let (digest, fits, letters) = match self {
             Self::Judge { digest, fits, letters } => (digest, fits, letters),
             Self::GiveUp { letters, callbacks } => {
@@ -88,11 +88,13 @@ impl Errand {
             let contents = persist("read an answer", || inbox::fetch(db, fence.key, &seqs)).await?;
             let Some(Some(payload)) = contents.first() else { continue };
             let Err(why) = panic::catch(|| fits(payload)).unwrap_or_else(|panic| Err(panic.to_string())) else {
-                persist("accept an answer", || callbacks::accept(db, fence, &digest)).await?;
-                run.stop_screening(&digest);
+                match persist("accept an answer", || callbacks::accept(db, fence, &digest)).await? {
+                    Some(()) => run.stop_screening(&digest),
+                    None => run.doubt_the_server(),
+                }
                 break;
             };
-            if !run.send_back(letter, "callback", &why).await? {
+            if run.send_back(fence, letter, "callback", &why).await? != Some(true) {
                 break;
             }
             sent_back.push((Topic::Callback(digest.clone()), letter));
@@ -143,11 +145,14 @@ impl Run {
         }
     }
 
-    /// Tells the sender of a request that it does not decode. Returns false if it did decode before, under other code.
-    pub async fn send_back(&self, letter: i64, topic: &str, why: &str) -> StoreResult<bool> {
-        let (db, fence) = (&self.core().db, self.fence());
+    /// Tells the sender of a request that it does not decode. Returns false if it did decode before, under other code,
+    /// and `None` if the server has changed, so that the inbox will be read again.
+    pub async fn send_back(&self, fence: Fence, letter: i64, topic: &str, why: &str) -> StoreResult<Option<bool>> {
+        let db = &self.core().db;
         let is_sent_back = persist("send a request back", || requests::send_back(db, fence, letter, why)).await?;
-        if is_sent_back {
+        if is_sent_back.is_none() {
+            self.doubt_the_server();
+        } else if is_sent_back == Some(true) {
             let message = format!("a request on {topic:?} did not decode, and its sender was told so: {why}");
             self.warn(Notice::new(WarningKind::RequestRefused, topic, message));
         }
