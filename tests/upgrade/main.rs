@@ -31,7 +31,8 @@ async fn old_build() -> PathBuf {
         }
     };
     std::fs::create_dir_all(root.join("executor/src")).unwrap();
-    write("executor/Cargo.toml", MANIFEST);
+    let features = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/features");
+    write("executor/Cargo.toml", &format!("{MANIFEST}durable-pg-test-features.path = {features:?}\n"));
     write("executor/src/main.rs", include_str!("executor.rs"));
     let workspace = std::fs::read_to_string(root.join("Cargo.toml")).unwrap();
     write("Cargo.toml", &workspace.replace(r#"members = ["durable""#, r#"members = ["executor", "durable""#));
