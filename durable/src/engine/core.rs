@@ -11,7 +11,7 @@ use super::Settings;
 use super::capacity::{Lenders, Memory, Residents};
 use super::fleet::Fleet;
 use super::replies::Replies;
-use super::run::activity::Spent;
+use super::run::activity::SpentActivities;
 use super::upkeep::Upkeep;
 use super::watch::Watch;
 use crate::error::EngineError;
@@ -44,7 +44,7 @@ pub(crate) struct Core {
     pub memory: Memory,
     pub watch: Watch,
     pub(super) replies: Replies,
-    pub(super) spent_activities: Spent,
+    pub(super) spent_activities: SpentActivities,
     /// The connection that timers, schedules and recovery take turns on.
     pub(super) maintenance: tokio::sync::Mutex<DedicatedConnection>,
     pub lenders: Lenders,

@@ -34,6 +34,11 @@ impl<K: Copy + Eq + Hash, V> SmallMap<K, V> {
         }
     }
 
+    pub fn insert(&mut self, key: K, value: V) {
+        self.remove(key);
+        self.get_or_insert_with(key, || value);
+    }
+
     pub fn remove(&mut self, key: K) -> Option<V> {
         let first = self.first.take_if(|(first, _)| *first == key);
         first.map(|(_, value)| value).or_else(|| self.others.as_mut()?.remove(&key))

@@ -50,7 +50,7 @@ pub(super) struct Trace {
 
 /// The rows of steps that have succeeded, which are yet to be deleted.
 #[derive(Default)]
-pub(in crate::engine) struct Spent(Mutex<Vec<activities::Spent>>);
+pub(in crate::engine) struct SpentActivities(Mutex<Vec<activities::Spent>>);
 
 impl Activities {
     /// The trace of the step, if `attempt` is the one that is running.
@@ -62,9 +62,7 @@ impl Activities {
 
 impl Run {
     pub fn attempt_began(&self, attempt: &Arc<Attempt>) {
-        let running = &mut self.activities.lock().running;
-        running.remove(attempt.caller.token);
-        running.get_or_insert_with(attempt.caller.token, || attempt.clone());
+        self.activities.lock().running.insert(attempt.caller.token, attempt.clone());
     }
 
     pub fn attempt_ended(&self, attempt: &Attempt, has_succeeded: bool) {

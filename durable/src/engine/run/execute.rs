@@ -132,8 +132,7 @@ impl Admitted {
                 return Transition::End(stopping.map_or(Verdict::failed(Status::Error, *cause), |verdict| *verdict));
             }
         };
-        let address = std::ptr::from_ref(&*workflow).addr();
-        run.replay.journal().variables = address..address + size_of_val(&*workflow);
+        run.replay.journal().variables = super::footprint::addresses(&*workflow);
         if let Some(verdict) = stopping {
             return Box::pin(unwind::unwind(&mut self.driver, workflow, *verdict)).await;
         }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Held, Surveyed, lasts};
+use super::{Held, Surveyed};
 use crate::engine::Core;
 use crate::model::time::between;
 use crate::registry;
@@ -169,7 +169,7 @@ impl Heartbeat {
         let until = Some(self.renewed + core.settings.recovery.stale_timeout);
         let certain_until = if self.direct { Some(sent + GRACE) } else { until };
         let mut held = core.fleet.lease.held.write();
-        let has_lapsed = !lasts(held.until) || !lasts(held.certain_until);
+        let has_lapsed = !held.is_certain_at(Instant::now());
         let since = if has_lapsed { Some(Instant::now()) } else { held.since };
         *held = Held { incarnation: Some(me), server: Some(server), until, certain_until, since };
         drop(held);

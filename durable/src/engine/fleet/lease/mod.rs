@@ -76,10 +76,10 @@ impl Held {
     fn owner(&self) -> Option<Owner> {
         Some(Owner { incarnation: self.incarnation?, server: self.server? })
     }
-}
 
-fn lasts(until: Option<Instant>) -> bool {
-    until.is_some_and(|until| Instant::now() < until)
+    fn is_certain_at(&self, now: Instant) -> bool {
+        self.until.min(self.certain_until).is_some_and(|until| now < until)
+    }
 }
 
 impl Lease {
@@ -90,15 +90,14 @@ impl Lease {
     /// The incarnation, if it is certain that nobody has taken its runs.
     pub fn valid(&self) -> Option<Owner> {
         let held = *self.held.read();
-        held.owner().filter(|_| lasts(held.until) && lasts(held.certain_until))
+        held.owner().filter(|_| held.is_certain_at(Instant::now()))
     }
 
     /// Since when the run has been covered without a break. If it is not, it is notified once that may have changed.
     pub fn covers(&self, fence: Fence, now: Instant) -> Option<Instant> {
         let since = || {
             let held = *self.held.read();
-            let lasts = held.until.min(held.certain_until).is_some_and(|until| now < until);
-            held.since.filter(|_| held.incarnation == Some(fence.owner) && lasts)
+            held.since.filter(|_| held.incarnation == Some(fence.owner) && held.is_certain_at(now))
         };
         since().or_else(|| {
             self.held_back.lock().insert(fence.key);
@@ -115,7 +114,7 @@ impl Lease {
     /// The incarnation, if nothing says that it has died. Enough to create a run under, which then waits for `valid`.
     pub fn presumed(&self) -> Option<Owner> {
         let held = *self.held.read();
-        held.owner().filter(|_| lasts(held.until))
+        held.owner().filter(|_| held.until.is_some_and(|until| Instant::now() < until))
     }
 
     pub fn is_retiring(&self) -> bool {
