@@ -40,9 +40,7 @@ async fn old_build() -> PathBuf {
     let mut build = Command::new(env!("CARGO"));
     build.args(["build", "--quiet", "-p", "format-1-executor", "--target-dir"]).arg(target).current_dir(&root);
     // With today's profile, it shares the dependencies that are built.
-    for setting in ["codegen-units=1", "debug-assertions=false", "overflow-checks=false"] {
-        build.arg("--config").arg(format!(r#"profile.dev.package."*".{setting}"#));
-    }
+    build.args(["--config", concat!(env!("CARGO_MANIFEST_DIR"), "/.cargo/config.toml")]);
     assert!(build.status().await.unwrap().success());
     target.join("debug/format-1-executor")
 }
