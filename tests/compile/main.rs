@@ -26,15 +26,9 @@ const FEATURES: [(&str, bool); 5] = [
 
 /// Asks cargo where it has put those.
 fn libraries() -> BTreeMap<String, PathBuf> {
-    let mut cargo = Command::new(env!("CARGO"));
+    let mut cargo = support::build_command(env!("CARGO"));
     cargo.args(["test", "--workspace", "--test", "compile", "--no-run", "--message-format=json"]).current_dir(ROOT);
     cargo.args(FEATURES.iter().filter(|(_, is_on)| *is_on).flat_map(|(name, _)| ["--features", name]));
-    // Some build scripts watch the variables that cargo has set for this test.
-    for (name, _) in std::env::vars_os() {
-        if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
-            cargo.env_remove(name);
-        }
-    }
     let built = cargo.output().unwrap();
     assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
     let mut artifacts: Vec<Value> =

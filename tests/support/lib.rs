@@ -1,6 +1,7 @@
 //! What the integration tests share.
 
 pub mod bouncer;
+mod building;
 pub mod cluster;
 mod daemon;
 #[cfg(doctest)]
@@ -15,6 +16,7 @@ mod probe;
 mod site;
 mod transitions;
 
+pub use building::build_command;
 pub use logs::Logs;
 pub use probe::{Probe, act};
 pub use site::{Doomed, PATIENCE, Site, probe, reaches, soon, until};

@@ -37,7 +37,7 @@ async fn old_build() -> PathBuf {
     let workspace = std::fs::read_to_string(root.join("Cargo.toml")).unwrap();
     write("Cargo.toml", &workspace.replace(r#"members = ["durable""#, r#"members = ["executor", "durable""#));
     let target = root.parent().unwrap();
-    let mut build = Command::new(env!("CARGO"));
+    let mut build = Command::from(support::build_command(env!("CARGO")));
     build.args(["build", "--quiet", "-p", "format-1-executor", "--target-dir"]).arg(target).current_dir(&root);
     // With today's profile, it shares the dependencies that are built.
     build.args(["--config", concat!(env!("CARGO_MANIFEST_DIR"), "/.cargo/config.toml")]);
