@@ -74,25 +74,42 @@ impl Trace {
 
 /// `whole` has a line `N: symbol` for each frame, which a line with its place may follow.
 fn users_frames(whole: &str) -> String {
-    let (mut lines, mut frames, mut is_kept) = (Vec::new(), 0, false);
-    for line in whole.lines() {
-        let symbol = line.trim_start().split_once(": ").filter(|(number, _)| number.parse::<u32>().is_ok());
-        match symbol {
-            Some((_, symbol)) => {
-                is_kept = frames < MAX_FRAMES && is_the_users(symbol);
-                lines.extend(is_kept.then(|| format!("{frames:4}: {symbol}")));
-                frames += usize::from(is_kept);
-            }
-            None => lines.extend(is_kept.then(|| line.to_owned())),
+    fn symbol(line: &str) -> Option<&str> {
+        let (number, symbol) = line.trim_start().split_once(": ")?;
+        number.parse::<u32>().is_ok().then_some(symbol)
+    }
+    let (mut lines, mut frames) = (whole.lines().peekable(), Vec::new());
+    while let Some(line) = lines.next().filter(|_| frames.len() < MAX_FRAMES) {
+        let place = lines.next_if(|line| symbol(line).is_none());
+        if let Some(symbol) = symbol(line).filter(|symbol| is_the_users(symbol, place)) {
+            let place = place.map(|place| format!("\n{place}")).unwrap_or_default();
+            frames.push(format!("{:4}: {symbol}{place}", frames.len()));
         }
     }
-    lines.join("\n")
+    frames.join("\n")
 }
 
-/// It goes by the first path in the symbol, which in `<T as core::convert::Into<U>>::into` is the trait's.
-fn is_the_users(symbol: &str) -> bool {
-    let Some((before, _)) = symbol.split_once("::") else { return false };
-    before.rsplit(|c: char| !c.is_alphanumeric() && c != '_').next().is_some_and(|name| !MACHINERY.contains(&name))
+/// It goes by the first path in the symbol, which in `<T as core::convert::Into<U>>::into` is the trait's. But with
+/// `debug = "line-tables-only"` many symbols are bare, as `poll<shop::Order>` is, and only their places tell.
+fn is_the_users(symbol: &str, place: Option<&str>) -> bool {
+    match symbol.split_once("::").filter(|(before, _)| before.starts_with('<') || !before.contains('<')) {
+        Some((before, _)) => before
+            .rsplit(|c: char| !c.is_alphanumeric() && c != '_')
+            .next()
+            .is_some_and(|name| !MACHINERY.contains(&name)),
+        None => place.is_some_and(is_the_users_file),
+    }
+}
+
+fn is_the_users_file(place: &str) -> bool {
+    let (place, ours) = (place.replace('\\', "/"), &file!()[..file!().len() - "error/trace.rs".len()]);
+    let is_machinery = |folder: &str| {
+        let name = folder.rsplit_once('-').filter(|(_, version)| version.starts_with(|c: char| c.is_ascii_digit()));
+        name.is_some_and(|(name, _)| MACHINERY.contains(&name.replace('-', "_").as_str()))
+    };
+    place.contains(".rs:")
+        && ![&ours.replace('\\', "/"), "/rustc/", "/rustlib/"].iter().any(|folder| place.contains(folder))
+        && !place.split('/').any(is_machinery)
 }
 
 impl Serialize for Trace {
@@ -104,5 +121,28 @@ impl Serialize for Trace {
 impl<'de> Deserialize<'de> for Trace {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         String::deserialize(deserializer).map(Self::Stored)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_with_bare_symbols_are_told_apart_by_their_places() {
+        let ours = format!("./{}:1:1", file!());
+        let frames = [
+            ("{async_fn#0}", "./src/orders.rs:7:5"),
+            ("poll<shop::Order>", ours.as_str()),
+            ("poll<shop::Order>", "/rustc/5980/library/core/src/future/future.rs:133:9"),
+            ("budget<shop::Order>", "/crates/tokio-util-0.7.20/src/task/mod.rs:1:5"),
+            ("shop::main", "./src/main.rs:3:1"),
+            ("start_thread", "./nptl/pthread_create.c:442:8"),
+        ];
+        let whole = frames.map(|(symbol, place)| format!("   9: {symbol}\n      at {place}\n")).concat();
+        assert_eq!(
+            users_frames(&whole),
+            "   0: {async_fn#0}\n      at ./src/orders.rs:7:5\n   1: shop::main\n      at ./src/main.rs:3:1"
+        );
     }
 }
