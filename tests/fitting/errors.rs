@@ -107,14 +107,11 @@ async fn a_failed_run_logs_one_warning_and_keeps_its_causes_and_a_backtrace_that
 
     let listed = async |filter| engine.list(filter).await.unwrap().runs.remove(0).failure.unwrap().error;
     let whole = listed(Filter::new()).await;
-    let frames = whole.backtrace().unwrap().replace("\n             at ", " at ");
-    // With line tables only, a symbol may lack its path.
-    let is_in = |n, function: &str| {
-        let frame = frames.lines().nth(n).unwrap();
-        frame.contains(&format!("fitting::errors::{function}")) && !frame.contains("durable/src")
-            || !frame.contains("::") && frame.contains(file!())
-    };
-    assert!(is_in(0, "fail") && is_in(1, "orders"), "{frames}");
+    let frames: Vec<_> = whole.backtrace().unwrap().lines().filter(|line| !line.contains(" at ")).collect();
+    assert!(
+        frames[0].contains("fitting::errors::fail") && frames[1].contains("fitting::errors::orders"),
+        "{frames:#?}"
+    );
     assert_eq!(listed(Filter::new().without_backtraces()).await.backtrace(), None);
 }
 
