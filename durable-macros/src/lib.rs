@@ -41,6 +41,7 @@ use crate::errors::Errors;
 /// | `retry_after = wait` | none | A path or closure, `fn(&E) -> Option<Duration>`, that takes the wait before the next attempt from the error. With `None`, `backoff` applies. |
 /// | `timeout = "60s"` | none | The limit on one attempt. |
 /// | `stall_timeout = "30s"` | none | Fails an attempt that goes this long without `context().progress(…)`. |
+/// | `limit = "bank"` | none | Each attempt first waits for a share of the `durable::Limit` with this name, which the builder must declare. |
 /// | `codec = "json"` or `"bincode"` | JSON if it is exact, else bincode | `"json"` never stores binary. `"bincode"` suits bulk data, and gives way to JSON for types that it cannot decode. |
 /// | `version = 2` | 0 | Raise it when the step's logic changes, so that a rerun does not reuse older results. |
 /// | `record_inputs` | off | Stores the arguments beside the result. |

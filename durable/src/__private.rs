@@ -5,9 +5,13 @@ pub use std::time::Duration;
 
 pub use {inventory, serde};
 
-pub use crate::codec::text::decode_text;
+#[cfg(feature = "admin")]
+pub use crate::admin::start::calls_from_json;
+pub use crate::codec::text::{decode_text, oversized_integer, reorders_text};
 pub use crate::codec::{ArgumentReader, Arguments, Codec, CodecError, Payload, Storable};
 pub use crate::model::Isolation;
+pub use crate::model::adjustment::parse_rate;
+pub use crate::model::labels::parse as parse_label;
 pub use crate::registry::stored_error::{Derived, EmptySlot, OtherSlot, StaticSlot};
 pub use crate::registry::{
     Backoff, CronDef, Instance, Probe, Registered, StepDef, StepName, ToolDef, WorkflowDef, WorkflowResult, instance,

@@ -29,13 +29,14 @@
 //!
 //! | To | See |
 //! |---|---|
-//! | launch and configure | [`Durable`], [`Builder`], [`Recovery`], [`Queue`], [`Schedule`], [`Retention`] |
+//! | launch and configure | [`Durable`], [`Builder`], [`Recovery`], [`Queue`], [`Limit`], [`Schedule`], [`Retention`] |
 //! | call a workflow | [`Call`], [`Handle`], [`RunError`] |
 //! | wait | [`sleep`], [`recv`], [`wait_for_event`], [`wait_until`] |
 //! | talk to a run | [`Topic`], [`callback()`], [`Context::progress`], [`publish`], [`append`], [`Durable::follow_events`] |
 //! | stay deterministic | [`now`], [`uuid()`], [`random`], [`branch`], [`patched`] |
 //! | handle failure | [`Error`], [`StoredError`], [`compensate`], [`Failure`], [`Durable::retry`], [`Rerun`] |
-//! | look at runs | [`Durable::list`], [`History`], [`Observer`] |
+//! | look at runs | [`Durable::list`], [`label`], [`Durable::failures`], [`History`], [`Observer`] |
+//! | steer many | [`Durable::bulk`], [`Durable::adjust`], [`Durable::start_all`] |
 //!
 //! | Feature | Adds |
 //! |---|---|
@@ -79,7 +80,7 @@ pub use tokio_postgres::Transaction;
 pub use {deadpool_postgres, tokio_postgres};
 
 pub use crate::client::{
-    FailedAttempt, History, Operation, OperationStatus, Page, Plan, PlannedOperation, Prune, Rerun, Retry, RetryAll,
+    Adjust, Bulk, FailedAttempt, History, Operation, OperationStatus, Page, Plan, PlannedOperation, Prune, Rerun, Retry, RetryAll,
     RetryReport, Schedule,
 };
 #[cfg(feature = "encryption")]
@@ -88,6 +89,7 @@ pub use crate::codec::{CodecError, Payload, Storable};
 pub use crate::engine::{Builder, Durable, Observer, Recovery, RunEvent, StepEvent};
 pub use crate::error::{EngineError, Error, ErrorKind, Result};
 pub use crate::model::{
+    Action, ActionKind, Adjustment, BulkAction, BulkPlan, BulkProgress, FailureGroup, Limit, LimitInfo, Period, Target,
     AbandonedStep, ExecutorInfo, FailedCompensation, Failure, Filter, Incident, Isolation, Missed, Overlap,
     PruneReport, Publication, Queue, QueueInfo, Retention, RunError, RunSummary, RunningStep, ScheduleInfo, Status,
     StatusCount, StoredMessage, Stranded, StreamEvent, Trigger, Waiting, Warning, WarningKind, WorkflowInfo,
@@ -97,6 +99,6 @@ pub use crate::replay::{OperationKind, Origin, Reason, StepRef};
 pub use crate::store::driver::{Driver, InTransaction};
 pub use crate::workflow::{
     Ask, Call, Callback, Condition, Context, Handle, Request, Responder, Tell, Topic, Undone, append, ask, branch,
-    call_tool, callback, compensate, context, continue_as_new, now, patched, publish, random, recv, send, sleep,
+    call_tool, callback, compensate, context, continue_as_new, label, now, patched, publish, random, recv, send, sleep,
     sleep_until, state, tell, uuid, wait_for_event, wait_until, with_state,
 };

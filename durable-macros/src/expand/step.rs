@@ -29,7 +29,8 @@ pub fn step(step: &Step) -> TokenStream {
         .then(|| quote!(#[must_use = "a step does nothing until it is awaited"]));
     let (track_caller, warnings) = (track_caller(attrs), warnings(step));
     let (name, signature, definition) = (&step.name, signature(step), definition(step));
-    let registration = register(quote!(#Private::StepName(#name)));
+    let limit = option(step.limit.as_ref());
+    let registration = register(quote!(#Private::StepName(#name, #limit)));
     let tool = step.tool.then(|| tool::registration(step));
     let (returns, inputs) = (returns(sig), inputs(step));
     let [retry_if, retry_after] = [&step.retry_if, &step.retry_after].map(|function| option(function.as_ref()));
@@ -94,6 +95,7 @@ fn definition(step: &Step) -> TokenStream {
         field("backoff", step.backoff.as_ref().map(backoff)),
         field("timeout", step.timeout.map(duration).map(some)),
         field("stall_timeout", step.stall_timeout.map(duration).map(some)),
+        field("limit", step.limit.as_ref().map(some)),
         field("codec", step.codec.is_some().then(|| codec(step.codec))),
         field("version", step.version.map(count)),
         field("record_inputs", step.record_inputs),

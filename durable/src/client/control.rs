@@ -9,7 +9,7 @@ use crate::codec::Fingerprint;
 use crate::engine::{Durable, recover_on_demand};
 use crate::error::EngineError;
 use crate::model::limits::check_id;
-use crate::model::{Cause, Status};
+use crate::model::{ActionKind, Cause, Status};
 use crate::store::Backoff;
 use crate::store::control::{self, Under};
 use crate::workflow::Handle;
@@ -70,7 +70,7 @@ impl Durable {
     async fn stop(&self, asker: Asker, id: &str, force: bool) -> Result<(), EngineError> {
         let key = find(&self.core, id).await?.key;
         let cause = Cause::msg(if force { "terminated on request" } else { "cancelled on request" });
-        let stopped = control::stop(&self.core.db, asker.fence, key, Status::Cancelled, &cause, force).await?;
+        let stopped = control::stop(&self.core.db, (asker.fence, Some(&self.actor)), key, Status::Cancelled, &cause, force).await?;
         self.core.announce_stopped(&stopped);
         // The run is stopped now, so this must not fail. Executors finish whatever it leaves.
         let (mut backoff, mut last_progress) = (Backoff::default(), Instant::now());
@@ -113,7 +113,7 @@ impl Durable {
         let id = id.as_ref();
         let pause = |asker: Asker| async move {
             let key = find(&self.core, id).await?.key;
-            if !control::pause(&self.core.db, asker.fence, key).await? {
+            if !control::pause(&self.core.db, self.by(asker.fence), key).await? {
                 return Err(EngineError::conflict(format!("workflow {id:?} has ended, so it cannot be paused")));
             }
             self.core.announce(&[key]);
@@ -172,7 +172,7 @@ impl Durable {
             }
             Status::Pending if run.orphaned => control::resume(&transaction, &run, under).await?,
             Status::Enqueued | Status::Suspended if any_version => control::unpin(&transaction, run.key).await?,
-            Status::Enqueued | Status::Suspended | Status::Pending => {}
+            Status::Enqueued | Status::Suspended | Status::Pending => return Ok(transaction.commit().await?),
             Status::Crashed | Status::MaxRecoveryAttemptsExceeded => {
                 super::retry::refuse_compensated(&run)?;
                 control::revive(&transaction, &run, under).await?;
@@ -184,6 +184,7 @@ impl Durable {
                 )));
             }
         }
+        transaction.run(self.by(asker.fence).noting(ActionKind::Resume, &[run.key])).await?;
         transaction.commit().await?;
         self.core.announce_work();
         Ok(())

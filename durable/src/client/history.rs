@@ -10,7 +10,7 @@ use crate::codec::{Digest, Payload};
 use crate::engine::Durable;
 use crate::error::{EngineError, Error};
 use crate::model::time::{between, rfc3339};
-use crate::model::{Incident, RunSummary, RunningStep, StoredMessage, Warning};
+use crate::model::{Action, Incident, RunSummary, RunningStep, StoredMessage, Warning};
 use crate::replay::graph::{Graph, Node};
 use crate::replay::{Entry, OperationKind, Origin, State};
 use crate::store::listing::{self, Dossier};
@@ -40,6 +40,9 @@ pub struct History {
     /// What deserves a look though the run went on, oldest first.
     #[serde(default)]
     pub warnings: Vec<Warning>,
+    /// What operators have done to it, oldest first: the latest 1,000.
+    #[serde(default)]
+    pub actions: Vec<Action>,
     /// The messages and events that no receive has recorded.
     pub unread: Vec<StoredMessage>,
     /// The names for which [`patched`](crate::patched) has answered `true`.
@@ -180,7 +183,7 @@ impl Durable {
 
 impl History {
     pub(super) fn new(
-        Dossier { summary, input, output, journal, children, incidents, warnings, messages, running }: Dossier,
+        Dossier { summary, input, output, journal, children, incidents, warnings, actions, messages, running }: Dossier,
     ) -> Self {
         let received: HashSet<i64> = journal.current.iter().filter_map(|entry| entry.outcome.message()).collect();
         let markers = journal.current.iter().filter(|entry| entry.kind == OperationKind::Patch);
@@ -206,6 +209,7 @@ impl History {
             children,
             incidents,
             warnings,
+            actions,
             unread: messages
                 .into_iter()
                 .filter(|(seq, _)| !received.contains(seq))

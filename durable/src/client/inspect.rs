@@ -9,7 +9,7 @@ use crate::codec::{Fingerprint, Payload};
 use crate::engine::Durable;
 use crate::error::EngineError;
 use crate::model::limits::check_id;
-use crate::model::{Failure, Filter, RunKey, RunSummary, Status};
+use crate::model::{Failure, Filter, RunSummary, Status};
 use crate::registry::{self, Decoders, Invocation};
 use crate::store::{listing, search};
 use crate::workflow::request::{Request, request};
@@ -97,14 +97,11 @@ impl Durable {
     /// It only reads, so it can be dropped at any time.
     pub async fn list(&self, filter: Filter) -> Result<Page, EngineError> {
         let page = |_| async {
-            filter.check()?;
-            let not_a_cursor =
-                |cursor| EngineError::invalid(format!("{cursor:?} is not a cursor from an earlier page"));
-            let before =
-                filter.cursor.as_ref().map(|cursor| cursor.parse().map(RunKey).map_err(|_| not_a_cursor(cursor)));
+            self.check_filter(&filter)?;
+            let after = filter.cursor.as_ref().map(|cursor| filter.criteria.cursor(cursor)).transpose()?;
             let limit = filter.limit.unwrap_or(Filter::DEFAULT_LIMIT) as usize;
-            let mut runs = search::list(&self.core.db, &filter, before.transpose()?, limit as i64 + 1).await?;
-            let next = (runs.len() > limit).then(|| runs[limit - 1].0.0.to_string());
+            let mut runs = search::list(&self.core.db, &filter.criteria, after, limit as i64 + 1).await?;
+            let next = (runs.len() > limit).then(|| runs[limit - 1].0.to_string());
             runs.truncate(limit);
             if filter.without_backtraces {
                 runs.iter_mut().filter_map(|(_, run)| run.failure.as_mut()).for_each(Failure::forget_backtraces);
@@ -112,6 +109,13 @@ impl Durable {
             Ok(Page { runs: runs.into_iter().map(|(_, run)| run).collect(), next })
         };
         request(Some(&self.core), Request::survey("list"), page).await
+    }
+
+    pub(super) fn check_filter(&self, filter: &Filter) -> Result<(), EngineError> {
+        if filter.criteria.error.is_some() && self.core.db.seal.is_on() {
+            return Err(EngineError::invalid("the texts of errors are encrypted, so they cannot be searched"));
+        }
+        filter.check()
     }
 
     /// Calls a workflow by its full name, with a JSON object of arguments by name. This process need not have the

@@ -67,7 +67,7 @@ impl Durable {
     }
 
     async fn post(&self, outgoing: Result<Outgoing, EngineError>) -> Result<(), EngineError> {
-        let send = |asker| Outgoing::send(&outgoing, &self.core, asker);
+        let send = |asker| Outgoing::send(&outgoing, &self.core, &self.actor, asker);
         request(Some(&self.core), Outgoing::request(&outgoing), send).await
     }
 
@@ -138,7 +138,7 @@ impl Durable {
             self.core.settings.limits.check_payload(payload, || format!("the event {name:?}"))?;
             let topic = event_topic(name, key);
             self.core
-                .announce_mail(&inbox::emit(&self.core.db, asker.fence, &topic, payload, asker.once.as_deref()).await?);
+                .announce_mail(&inbox::emit(&self.core.db, self.by(asker.fence), &topic, payload, asker.once.as_deref()).await?);
             Ok(())
         };
         request(

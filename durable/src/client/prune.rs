@@ -46,7 +46,7 @@ impl IntoFuture for Prune {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { engine: Durable { core }, policy, dry_run, progress } = self;
+        let Self { engine: Durable { core, .. }, policy, dry_run, progress } = self;
         Box::pin(async move {
             policy.check()?;
             let progress = Mutex::new(progress);

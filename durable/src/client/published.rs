@@ -176,7 +176,7 @@ impl Durable {
     ) -> stream::BoxStream<'static, Result<(Payload, std::time::SystemTime), EngineError>> {
         Box::pin(stream::try_unfold((Follower::new(self, id, name), seen), |(mut follower, seen)| async move {
             loop {
-                let Follower { engine: Durable { core }, id, name, .. } = &follower;
+                let Follower { engine: Durable { core, .. }, id, name, .. } = &follower;
                 let read = core.unless_stopped(persist("follow a value", || published::value(&core.db, id, name)));
                 let value = read.await??.ok_or_else(|| EngineError::no_such_run(id))?;
                 match value.latest.filter(|(_, at)| Some(*at) != seen) {
@@ -227,7 +227,7 @@ impl Follower {
     async fn next_stretch(&mut self, cursor: Cursor) -> Result<published::Stretch, EngineError> {
         check(&self.id, &self.name)?;
         loop {
-            let Self { engine: Durable { core }, id, name, .. } = self;
+            let Self { engine: Durable { core, .. }, id, name, .. } = self;
             let read = persist("follow a stream", || published::read(&core.db, id, name, cursor));
             let stretch = core.unless_stopped(read).await??.ok_or_else(|| EngineError::no_such_run(id))?;
             if stretch.is_last || !stretch.happenings.is_empty() {

@@ -13,11 +13,12 @@ use crate::engine::run::rewind::{Rewind, Rewound, has_compensated, mark_as_old};
 use crate::engine::{Core, Durable};
 use crate::error::{EngineError, ErrorKind};
 use crate::model::limits::{check_id, check_name};
-use crate::model::{Fence, Status};
+use crate::model::{ActionKind, Status};
 use crate::registry;
 use crate::replay::graph::{Graph, Node};
 use crate::replay::retry::Decision;
 use crate::replay::{Entry, OperationKind, Pin, Reason, StepRef};
+use crate::store::actions::By;
 use crate::store::control::{self, LockedRun, Under};
 use crate::workflow::request::{Request, request};
 
@@ -142,7 +143,7 @@ impl Retry {
     pub async fn plan(&self) -> Result<Plan, EngineError> {
         let core = &self.engine.core;
         let plan = |_| async {
-            match self.orders.carry_out(core, None, &self.id, false).await? {
+            match self.orders.carry_out(core, self.engine.by(None), &self.id, false).await? {
                 Retried::Yes(_, plan) => Ok(*plan),
                 Retried::SupersededBy(other) => Err(superseded(&self.id, &other)),
             }
@@ -164,9 +165,9 @@ impl IntoFuture for Retry {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            let Self { engine: Durable { core }, id, orders } = &self;
+            let Self { engine: engine @ Durable { core, .. }, id, orders } = &self;
             let retry = |fence| async move {
-                match orders.carry_out(core, fence, id, true).await? {
+                match orders.carry_out(core, engine.by(fence), id, true).await? {
                     Retried::Yes(..) => Ok(()),
                     Retried::SupersededBy(other) => Err(superseded(id, &other)),
                 }
@@ -199,11 +200,11 @@ impl Orders {
         self.pins.len() + self.again.len() + self.decisions.len() + self.by_arguments.len() > 0
     }
 
-    /// Retries the run `id` on behalf of the run `by`, or unless `for_real` only works out what that would do.
+    /// Retries the run `id`, or unless `for_real` only works out what that would do.
     pub async fn carry_out(
         &self,
         core: &Core,
-        by: Option<Fence>,
+        by: By<'_>,
         id: &str,
         for_real: bool,
     ) -> Result<Retried, EngineError> {
@@ -214,7 +215,7 @@ impl Orders {
             .iter()
             .try_for_each(|version| check_name("app version", version))?;
         let _room = core.room_to_read(id).await?;
-        let transaction = control::begin(&core.db, by, id).await?;
+        let transaction = control::begin(&core.db, by.fence, id).await?;
         let mut run = control::lock(&transaction, id).await?.ok_or_else(|| EngineError::no_such_run(id))?;
         let status = run.verdict.status;
         let is_instructed = status == Status::Paused && self.has_instructions() && !run.stopping;
@@ -253,6 +254,9 @@ impl Orders {
             (true, true) => control::resume(&transaction, &run, under).await?,
             (true, false) => control::revive(&transaction, &run, under).await?,
             (false, _) => {}
+        }
+        if for_real {
+            transaction.run(by.noting(ActionKind::Retry, &[run.key])).await?;
         }
         transaction.commit().await?;
         if for_real {

@@ -47,6 +47,8 @@ impl Durable {
     /// [Retries](Self::retry) every run that `filter` matches and that has ended without success, whatever the
     /// filter's page size. It passes over a run whose work a re-run has done or is at, with its children and with
     /// a parent that would bring it back. A child that `filter` matches is retried even if its parent has handled its error.
+    ///
+    /// It ends with its caller. For one that goes on after an interruption, with a rate and progress, see [`bulk`](Self::bulk).
     pub fn retry_all(&self, filter: Filter) -> RetryAll {
         let mut orders = Orders::default();
         orders.unless_superseded = true;
@@ -74,12 +76,12 @@ impl RetryAll {
 
     async fn run(&self, by: Option<Fence>) -> Result<RetryReport, EngineError> {
         let mut filter = self.filter.clone().limit(Filter::MAX_LIMIT);
-        let asked = if filter.statuses.is_empty() { Status::ALL } else { &self.filter.statuses };
-        filter.statuses = asked.iter().copied().filter(|&status| is_retryable(status)).collect();
+        let asked = if filter.criteria.statuses.is_empty() { Status::ALL } else { &self.filter.criteria.statuses };
+        filter.criteria.statuses = asked.iter().copied().filter(|&status| is_retryable(status)).collect();
         let mut report = RetryReport::default();
         // By the id of its source, the re-run that has been retried in its stead.
         let mut taken_over = HashMap::<String, String>::new();
-        while !filter.statuses.is_empty() {
+        while !filter.criteria.statuses.is_empty() {
             let page = self.engine.list(filter.clone()).await?;
             // A re-run goes alone, and before the older runs whose work it then does.
             let is_rerun = |run: &RunSummary| matches!(run.trigger, Trigger::Rerun { .. });
@@ -107,7 +109,7 @@ impl RetryAll {
         let source = if let Trigger::Rerun { id } = &run.trigger { Some(id) } else { None };
         match taken_over.get(&run.id).or_else(|| taken_over.get(source?)) {
             Some(other) => Ok(Retried::SupersededBy(other.clone())),
-            None => self.orders.carry_out(&self.engine.core, by, &run.id, !self.dry_run).await,
+            None => self.orders.carry_out(&self.engine.core, self.engine.by(by), &run.id, !self.dry_run).await,
         }
     }
 }

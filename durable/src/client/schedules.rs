@@ -1,4 +1,6 @@
-//! Creating, pausing and deleting schedules at run time.
+//! Creating, pausing, triggering and deleting schedules at run time.
+
+use std::time::SystemTime;
 
 use serde_json::Value;
 
@@ -7,12 +9,13 @@ use crate::codec::Payload;
 use crate::engine::{Core, Durable};
 use crate::error::{EngineError, ErrorKind};
 use crate::model::cron::Cron;
-use crate::model::limits::check_name;
-use crate::model::schedule::{Definition, Timing};
+use crate::model::limits::{check_name, derived_id};
+use crate::model::time::storable;
+use crate::model::schedule::{Definition, Timing, run_id};
 use crate::model::{Missed, Overlap, ScheduleInfo};
 use crate::store::{runs, schedules};
 use crate::workflow::Call;
-use crate::workflow::request::{Request, request};
+use crate::workflow::request::{Asker, Request, request};
 
 /// A schedule to give to [`Durable::create_schedule`], which is what checks it.
 ///
@@ -163,6 +166,59 @@ impl Durable {
             Ok(())
         };
         request(Some(core), Request::change("resume_schedule", Fingerprint::of(name)), resume).await
+    }
+
+    /// Starts a run of the schedule now, and returns its id. The schedule's ticks stay as they are, and neither a pause nor
+    /// its overlap policy applies.
+    pub async fn trigger_schedule(&self, name: impl AsRef<str>) -> Result<String, EngineError> {
+        let (core, name) = (&self.core, name.as_ref());
+        let trigger = |asker: Asker| async move {
+            find(core, name).await?;
+            let once = asker.once.unwrap_or_else(|| uuid::Uuid::new_v4().to_string());
+            let run = [(derived_id(name, once.as_bytes()), runs::now(&core.db).await?)];
+            if schedules::start_by_hand(&core.db, name, &run, self.by(asker.fence)).await?.is_empty() {
+                find(core, name).await?;
+            }
+            core.announce_work();
+            let [(id, _)] = run;
+            Ok(id)
+        };
+        request(Some(core), Request::change("trigger_schedule", Fingerprint::of(name)), trigger).await
+    }
+
+    /// Starts a run for each of the schedule's past ticks from `from` to `until`, both included, and returns their ids.
+    ///
+    /// A tick whose run is still stored gets no other, so this is safe to repeat. The runs go into line in the order of
+    /// their ticks and all at once, whatever the overlap policy; only a queue or a concurrency limit spaces them.
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](crate::ErrorKind::NotFound) if there is no such schedule;
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a range that ends before it begins, or has over 10,000 ticks.
+    pub async fn backfill_schedule(
+        &self,
+        name: impl AsRef<str>,
+        from: impl Into<SystemTime>,
+        until: impl Into<SystemTime>,
+    ) -> Result<Vec<String>, EngineError> {
+        const MOST: usize = 10_000;
+        let (core, name, from, until) = (&self.core, name.as_ref(), storable(from.into()), storable(until.into()));
+        let backfill = |asker: Asker| async move {
+            let (schedule, now) = (find(core, name).await?, runs::now(&core.db).await?);
+            if until < from {
+                return Err(EngineError::invalid("the range to backfill ends before it begins"));
+            }
+            let cron = Cron::parse(&schedule.cron, &schedule.timezone)?;
+            let ticks = cron.ticks(from, until.min(now)).take(MOST + 1);
+            let runs: Vec<_> = ticks.map(|tick| (run_id(name, tick), tick)).collect();
+            if runs.len() > MOST {
+                return Err(EngineError::invalid(format!("the range has over {MOST} ticks; backfill it in parts")));
+            }
+            let started = schedules::start_by_hand(&core.db, name, &runs, self.by(asker.fence)).await?;
+            core.announce_work();
+            Ok(started)
+        };
+        request(Some(core), Request::change("backfill_schedule", Fingerprint::of(&(name, from, until))), backfill).await
     }
 
     /// Deletes a schedule. Runs that it has started go on. That of a live attribute is refused, as it would come back.

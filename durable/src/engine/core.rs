@@ -9,13 +9,13 @@ use tokio_util::task::TaskTracker;
 
 use super::Settings;
 use super::capacity::{Lenders, Memory, Residents};
-use super::fleet::Fleet;
+use super::fleet::{Fleet, Shares};
 use super::replies::Replies;
 use super::run::activity::SpentActivities;
 use super::upkeep::Upkeep;
 use super::watch::Watch;
 use crate::error::EngineError;
-use crate::model::RunKey;
+use crate::model::{Actor, RunKey};
 use crate::store::writer::Writer;
 use crate::store::{Db, DedicatedConnection};
 
@@ -25,6 +25,13 @@ use crate::store::{Db, DedicatedConnection};
 #[derive(Clone)]
 pub struct Durable {
     pub(crate) core: Arc<Core>,
+    pub(crate) actor: Actor,
+}
+
+impl Durable {
+    pub(crate) fn new(core: Arc<Core>) -> Self {
+        Self { core, actor: Actor::default() }
+    }
 }
 
 impl std::fmt::Debug for Durable {
@@ -40,6 +47,7 @@ pub(crate) struct Core {
     pub(super) writer: Writer,
     pub(super) fleet: Fleet,
     pub upkeep: Upkeep,
+    pub shares: Shares,
     pub(super) residents: Residents,
     pub memory: Memory,
     pub watch: Watch,
@@ -178,6 +186,13 @@ impl Core {
             self.replies.check_all();
             self.fleet.dispatch.notify();
         }
+    }
+
+    /// Says, here and to the fleet, that an operator has changed a limit.
+    pub fn announce_limits(&self) {
+        self.announce_work();
+        self.shares.notify();
+        self.fleet.hints.shares();
     }
 
     /// Says that a run has a timer or an expiry that may be sooner than any other.

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `setup` | the builder and its settings, launch and shutdown |
 //! | `run` | starting and executing one run |
-//! | `fleet` | who executes what: the lease, recovery, dispatch, timers and hints |
+//! | `fleet` | who executes what: the lease, recovery, dispatch, timers, shares of limits and hints |
 //! | `upkeep` | schedules and retention |
 //! | `capacity` | how many runs, bytes and transactions this executor takes on |
 //! | `watch`, `replies` | callers who await runs, and replies |
@@ -27,7 +27,7 @@ mod watch;
 
 pub(crate) use core::Core;
 pub use core::Durable;
-pub(crate) use fleet::recover_on_demand;
+pub(crate) use fleet::{Share, recover_on_demand};
 pub(crate) use run::start::{check_new_run, check_same_workflow};
 pub(crate) use setup::Settings;
 pub use setup::{Builder, Recovery};

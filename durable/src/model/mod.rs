@@ -1,9 +1,13 @@
 //! Small types that every layer shares.
 
+mod action;
+pub(crate) mod adjustment;
+mod bulk;
 pub(crate) mod cron;
 mod failure;
 mod filter;
 mod isolation;
+pub(crate) mod labels;
 pub(crate) mod limits;
 mod live;
 mod overview;
@@ -13,15 +17,22 @@ mod run_error;
 pub(crate) mod schedule;
 mod small_map;
 mod status;
+mod step_limit;
 mod summary;
 pub(crate) mod time;
+mod trends;
 mod trigger;
 mod waiting;
 mod warning;
 
+pub(crate) use action::Actor;
+pub use action::{Action, ActionKind};
+pub use adjustment::{Adjustment, Target};
+pub use bulk::{BulkAction, BulkPlan, BulkProgress};
 pub(crate) use failure::Cause;
 pub use failure::{AbandonedStep, FailedCompensation, Failure};
 pub use filter::Filter;
+pub(crate) use filter::{Criteria, Cursor};
 pub use isolation::Isolation;
 pub use live::{Publication, RunningStep, StreamEvent};
 pub use overview::{ExecutorInfo, QueueInfo, StatusCount, WorkflowInfo};
@@ -31,6 +42,8 @@ pub use run_error::RunError;
 pub use schedule::{Missed, Overlap, ScheduleInfo};
 pub(crate) use small_map::SmallMap;
 pub use status::Status;
+pub use step_limit::{Limit, LimitInfo};
+pub use trends::{FailureGroup, Period};
 pub use summary::{Incident, RunSummary, StoredMessage, Stranded};
 pub use trigger::Trigger;
 pub use waiting::Waiting;

@@ -30,6 +30,9 @@ pub struct WorkflowInfo {
     /// When its latest run was created.
     #[serde(with = "rfc3339::optional")]
     pub last_run_at: Option<SystemTime>,
+    /// Whether an operator has paused it.
+    #[serde(default)]
+    pub paused: bool,
 }
 
 /// A queue that was declared or has unfinished runs: its depth and its [limits](crate::Queue).
@@ -63,6 +66,21 @@ pub struct QueueInfo {
     /// While runs are ready: the ids of up to ten that keep their slots without executing.
     #[serde(default)]
     pub held_by: Vec<String>,
+    /// The runs that wait for others with their keys.
+    #[serde(default)]
+    pub behind_keys: u64,
+    /// The most runs at once for each key.
+    #[serde(default)]
+    pub per_key: Option<u64>,
+    /// Whether its tenants take turns.
+    #[serde(default)]
+    pub fair: bool,
+    /// Whether an operator has paused it.
+    #[serde(default)]
+    pub paused: bool,
+    /// Whether it has an [`Adjustment`](crate::Adjustment), which the limits here include.
+    #[serde(default)]
+    pub adjusted: bool,
 }
 
 /// One launch of an executor that has neither shut down nor been taken over.

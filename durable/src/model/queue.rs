@@ -16,12 +16,14 @@ pub struct Queue {
     pub(crate) executor_concurrency: Option<u32>,
     pub(crate) rate_limit: Option<(u32, Duration)>,
     pub(crate) strict: bool,
+    pub(crate) per_key: Option<u32>,
+    pub(crate) fair: bool,
 }
 
 impl Queue {
     /// A queue with no limits.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), concurrency: None, executor_concurrency: None, rate_limit: None, strict: false }
+        Self { name: name.into(), concurrency: None, executor_concurrency: None, rate_limit: None, strict: false, per_key: None, fair: false }
     }
 
     /// The most runs of this queue that execute at once, across the fleet.
@@ -49,9 +51,26 @@ impl Queue {
         Self { strict: true, ..self }
     }
 
+    /// The most runs at once for each [key](crate::Call::key), across the fleet.
+    ///
+    /// The runs of a key start in the order of their creation, whatever their priorities. Each keeps its turn until it
+    /// has ended, also while it is delayed, suspended or paused; so a parent that awaits a child with its own key can
+    /// wait for ever.
+    #[must_use]
+    pub fn per_key(self, runs: u32) -> Self {
+        Self { per_key: Some(runs), ..self }
+    }
+
+    /// Among the waiting runs of one priority, the next is that of the [tenant](crate::Call::tenant) who was served
+    /// longest ago. The runs without a tenant count as one.
+    #[must_use]
+    pub fn fair(self) -> Self {
+        Self { fair: true, ..self }
+    }
+
     pub(crate) fn check(&self) -> Result<(), EngineError> {
         check_name("queue name", &self.name)?;
-        let problem = if [self.concurrency, self.executor_concurrency].contains(&Some(0)) {
+        let problem = if [self.concurrency, self.executor_concurrency, self.per_key].contains(&Some(0)) {
             "has a concurrency of 0, so nothing would run; use 1 or more"
         } else if self.rate_limit.is_some_and(|(starts, per)| starts == 0 || per.is_zero()) {
             "has a rate limit with a zero in it; give at least 1 start and a period"

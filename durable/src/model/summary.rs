@@ -1,5 +1,6 @@
 //! A run as lists and histories show it.
 
+use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
@@ -26,6 +27,12 @@ pub struct RunSummary {
     pub queue: Option<String>,
     /// Its tenant.
     pub tenant: Option<String>,
+    /// Its key in its queue.
+    #[serde(default)]
+    pub key: Option<String>,
+    /// Its labels, by name.
+    #[serde(default)]
+    pub labels: BTreeMap<String, String>,
     /// Its priority.
     pub priority: i32,
     /// The app version that it is bound to.
@@ -55,7 +62,7 @@ pub struct RunSummary {
     pub stopping: Option<Status>,
     /// Why it is paused.
     pub pause_reason: Option<String>,
-    /// What it waits for while suspended or paused: the first 20 things.
+    /// What it waits for while it is not executing: the first 20 things.
     pub waiting: Vec<Waiting>,
     /// Why no live executor can take it.
     pub stranded: Option<Stranded>,

@@ -74,6 +74,15 @@ pub enum Waiting {
         #[serde(with = "rfc3339::optional")]
         until: Option<SystemTime>,
     },
+    /// A share of the [`Limit`](crate::Limit) named `limit`, for an attempt of `step`.
+    #[non_exhaustive]
+    Limit { step: String, limit: String },
+    /// The end of an earlier run with its `key`. The id of the oldest is `behind`.
+    #[non_exhaustive]
+    Key { key: String, behind: Option<String> },
+    /// The end of an operator's pause of its queue, workflow or tenant.
+    #[non_exhaustive]
+    Pause { of: super::Target },
 }
 
 impl Waiting {
@@ -84,6 +93,7 @@ impl Waiting {
             Self::Message { until, .. } | Self::Event { until, .. } => until,
             Self::Reply { until, .. } | Self::Callback { until } => until,
             Self::Child { .. } | Self::Resume { .. } | Self::Decision { .. } | Self::Culprit { .. } => None,
+            Self::Limit { .. } | Self::Key { .. } | Self::Pause { .. } => None,
         }
     }
 

@@ -52,6 +52,8 @@ pub enum WarningKind {
     ProgressIgnored,
     /// An item or a value came from a task that had outlived its step, or never had one.
     NotPublished,
+    /// A label was left out, since it was malformed or one too many.
+    NotLabelled,
     /// A sort that a later release has stored.
     #[serde(other)]
     Other,

@@ -96,6 +96,7 @@ pub struct StepDef {
     pub version: u32,
     pub record_inputs: bool,
     pub isolation: Isolation,
+    pub limit: Option<&'static str>,
 }
 
 impl StepDef {
@@ -114,6 +115,7 @@ impl StepDef {
         version: 0,
         record_inputs: false,
         isolation: Isolation::ReadCommitted,
+        limit: None,
     };
 }
 
@@ -145,7 +147,8 @@ pub struct ToolDef {
 
 pub struct Registered(pub &'static WorkflowDef);
 
-pub struct StepName(pub &'static str);
+/// With the name of its limit.
+pub struct StepName(pub &'static str, pub Option<&'static str>);
 
 inventory::collect!(Registered);
 inventory::collect!(StepName);

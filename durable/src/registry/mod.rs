@@ -85,6 +85,11 @@ pub(crate) fn check_step(step: &StepRef) -> Result<(), EngineError> {
     if names.contains(&*step.name) { Ok(()) } else { Err(EngineError::no_such_step(step, names)) }
 }
 
+/// The name of each `#[step]` in the binary that has a limit, and the limit's.
+pub(crate) fn limited_steps() -> impl Iterator<Item = (&'static str, &'static str)> {
+    inventory::iter::<StepName>().filter_map(|step| Some((step.0, step.1?)))
+}
+
 pub(crate) fn resolve(full_name: &str) -> Option<Resolved> {
     REGISTRY.read().runnable.get(full_name).cloned()
 }

@@ -234,6 +234,13 @@ impl Op {
     }
 }
 
+impl Replay {
+    /// Whether this thread is in the workflow's code or in one of its bodies, rather than dropping the whole run.
+    pub fn is_being_polled(&self) -> bool {
+        matches!(Polling::current(), Polling::Workflow(home) | Polling::Body(home) if home == self.notifier.address())
+    }
+}
+
 fn has_hash_order(name: &str) -> bool {
     name.as_bytes().contains(&b'H') && (name.contains("HashMap<") || name.contains("HashSet<"))
 }

@@ -8,9 +8,10 @@ use super::codes::Slot;
 use super::leases::mark;
 use super::runs::{Claimed, ClaimedRow, claimed_columns};
 use super::starts::Identity;
-use super::{Db, DedicatedConnection, Query, StoreError, StoreResult};
+use super::turns::{self, Tenancy};
+use super::{DedicatedConnection, Query, StoreError, StoreResult};
 use crate::model::time::{from_micros, micros};
-use crate::model::{Epoch, Incarnation, Owner, Queue, RunKey, Server};
+use crate::model::{Epoch, Incarnation, Owner, Queue, RunKey, Server, Target};
 
 /// The transactions that the last look at the table could not see.
 ///
@@ -50,11 +51,24 @@ pub(crate) struct News {
     /// Every run that holds a slot.
     pub holders: Vec<Holder>,
     pub queues: Vec<QueueState>,
+    pub adjusted: Vec<Adjusted>,
+    /// A run that waits for its key may have come to its turn.
+    pub has_changed_keys: bool,
+}
+
+/// What an operator has set for a workflow or a tenant.
+#[derive(Debug)]
+pub(crate) struct Adjusted {
+    pub target: Target,
+    pub paused: bool,
+    pub concurrency: Option<u32>,
 }
 
 #[derive(Debug)]
 pub(crate) struct QueueState {
+    /// With what an operator has set.
     pub queue: Queue,
+    pub paused: bool,
     /// The starts within the rate limit's period, and when the oldest of them leaves it.
     pub recent_starts: u32,
     pub next_free: Option<SystemTime>,
@@ -70,7 +84,9 @@ const NEWS: &str = "
         select key, lane, slot from {s}.runs where (lane is not null or slot > {Slot::None}) and changed = any ($2))
     select 'horizon' as about, pg_snapshot_xmax(pg_current_snapshot())::text::bigint as number, null as name,
            null as queue, null as tenant, array(select pg_snapshot_xip(pg_current_snapshot())::text::bigint) as running,
-           pg_postmaster_start_time() as server, null::boolean as is_stuck
+           pg_postmaster_start_time() as server, (select min(id) from {s}.key_changes) is not null as flag
+    union all
+    select kind, concurrency, name, null, null, null, null, paused from {s}.adjustments where kind in ('workflow', 'tenant')
     union all
     select 'lane', min(key), lane, null, null, null, null, null from changed where lane is not null group by lane
     union all
@@ -82,14 +98,15 @@ const NEWS: &str = "
     where r.slot > {Slot::None}";
 
 const QUEUES: &str = "
-    select q.name, q.concurrency, q.executor_concurrency, q.rate_starts, q.rate_period, q.strict,
-           coalesce(recent.starts, 0) as recent_starts,
+    select q.*, coalesce(recent.starts, 0) as recent_starts,
            recent.oldest + q.rate_period * interval '1 microsecond' as next_free
-    from {s}.queues q left join lateral (
+    from {s}.queue_limits() q left join lateral (
         select sum(starts)::bigint as starts, min(at) as oldest from {s}.queue_starts
         where queue = q.name and at > {s}.now() - q.rate_period * interval '1 microsecond') recent on true";
 
 /// Claims are made one at a time across the fleet, which is what makes limits and order exact.
+pub(super) const LOCK: &str = "select pg_advisory_xact_lock('{s}.queues'::regclass::oid::integer, 0)";
+
 /// To wait for one's turn is ordinary, so the connection's short limit on that does not apply.
 const CLAIM_LOCK: &str = concat!(
     "select pg_advisory_xact_lock('{s}.queues'::regclass::oid::integer, 0)
@@ -114,24 +131,29 @@ pub(crate) async fn news(
     let mut news = News::default();
     for row in results.pop().unwrap_or_default() {
         let (recent_starts, next_free) = (count(&row, "recent_starts")?.unwrap_or(0), row.try_get("next_free")?);
-        news.queues.push(QueueState { queue: queue(&row)?, recent_starts, next_free });
+        news.queues.push(QueueState { queue: queue(&row)?, paused: row.try_get("paused")?, recent_starts, next_free });
     }
     for row in results.pop().unwrap_or_default() {
-        let number: i64 = row.try_get("number")?;
+        let (number, flag): (Option<i64>, Option<bool>) = (row.try_get("number")?, row.try_get("flag")?);
+        let number = number.unwrap_or(0);
         match row.try_get("about")? {
             "horizon" => {
                 let server = Some(Server(row.try_get("server")?));
                 news.horizon = Horizon { from: number, running: row.try_get("running")?, server };
+                news.has_changed_keys = flag == Some(true);
+            }
+            kind @ ("workflow" | "tenant") => {
+                let target = if kind == "tenant" { Target::Tenant } else { Target::Workflow }(row.try_get("name")?);
+                news.adjusted.push(Adjusted { target, paused: flag == Some(true), concurrency: count(&row, "number")? });
             }
             "lane" => news.lanes.push((row.try_get("name")?, RunKey(number))),
             _ => {
-                let is_stuck: Option<bool> = row.try_get("is_stuck")?;
                 news.holders.push(Holder {
                     key: RunKey(number),
                     workflow: row.try_get("name")?,
                     queue: row.try_get("queue")?,
                     tenant: row.try_get("tenant")?,
-                    idleness: is_stuck.map(|is_stuck| if is_stuck { Idleness::Stuck } else { Idleness::Waits }),
+                    idleness: flag.map(|is_stuck| if is_stuck { Idleness::Stuck } else { Idleness::Waits }),
                 });
             }
         }
@@ -151,21 +173,9 @@ fn queue(row: &Row) -> StoreResult<Queue> {
         executor_concurrency: count(row, "executor_concurrency")?,
         rate_limit: count(row, "rate_starts")?.zip(period),
         strict: row.try_get("strict")?,
+        per_key: count(row, "per_key")?,
+        fair: row.try_get("fair")?,
     })
-}
-
-pub(crate) async fn declare(db: &Db, queue: &Queue) -> StoreResult<()> {
-    const SQL: &str = "
-        insert into {s}.queues values ($1, $2, $3, $4, $5, $6) on conflict (name) do update
-        set concurrency = $2, executor_concurrency = $3, rate_starts = $4, rate_period = $5, strict = $6";
-    let query = Query::new(SQL)
-        .bind(queue.name.as_str())
-        .bind(queue.concurrency.map(i64::from))
-        .bind(queue.executor_concurrency.map(i64::from))
-        .bind(queue.rate_limit.map(|(starts, _)| i64::from(starts)))
-        .bind(queue.rate_limit.map(|(_, period)| micros(period)))
-        .bind(queue.strict);
-    db.run(query).await.map(drop)
 }
 
 /// A request for the first runs of a lane.
@@ -176,14 +186,22 @@ pub(crate) struct Peek {
     pub most: usize,
 }
 
-/// Answers each of `peeks` with keys in order. It runs under the claim lock.
+/// A run in a lane.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Candidate {
+    pub key: RunKey,
+    pub epoch: Epoch,
+    pub has_queue_key: bool,
+}
+
+/// Answers each of `peeks` with runs in order. It runs under the claim lock.
 pub(crate) async fn peek(
     connection: &mut DedicatedConnection,
     peeks: &[Peek],
-) -> StoreResult<Vec<Vec<(RunKey, Epoch)>>> {
+) -> StoreResult<Vec<Vec<Candidate>>> {
     const SQL: &str = "
-        select u.n, r.key, r.epoch from unnest($1, $2, $3) with ordinality u (lane, first, most, n),
-        lateral (select key, epoch from {s}.runs where lane = u.lane and key + 0 >= u.first
+        select u.n, r.* from unnest($1, $2, $3) with ordinality u (lane, first, most, n),
+        lateral (select key, epoch, queue_key is not null as has_queue_key from {s}.runs where lane = u.lane and key + 0 >= u.first
                  order by key + 0 limit u.most) r";
     let query = Query::new(SQL)
         .column(peeks, |peek| peek.lane.as_str())
@@ -193,7 +211,8 @@ pub(crate) async fn peek(
     for row in &connection.hold(&[query]).await?[0] {
         let lane = found.get_mut(row.try_get::<_, i64>("n")? as usize - 1);
         let lane = lane.ok_or_else(|| StoreError::Unreadable("a lane that was not asked for".into()))?;
-        lane.push((RunKey(row.try_get("key")?), Epoch(row.try_get("epoch")?)));
+        let (key, epoch) = (RunKey(row.try_get("key")?), Epoch(row.try_get("epoch")?));
+        lane.push(Candidate { key, epoch, has_queue_key: row.try_get("has_queue_key")? });
     }
     Ok(found)
 }
@@ -201,13 +220,14 @@ pub(crate) async fn peek(
 /// A run to claim, and what its code says about it.
 #[derive(Debug)]
 pub(crate) struct Pick {
-    pub key: RunKey,
-    pub epoch: Epoch,
+    pub run: Candidate,
     pub slot: Slot,
     pub timeout: Option<Duration>,
     pub undoable: bool,
     /// The rate-limited queue that its start counts against.
     pub rated: Option<String>,
+    /// Whose turn it takes, in a fair queue.
+    pub serves: Option<Tenancy>,
 }
 
 const CLAIM: &str = concat!(
@@ -232,7 +252,7 @@ const CLAIM: &str = concat!(
 /// Stamped after the claim, so that a period measured from it is never shorter than one measured from the starts.
 const COUNT_STARTS: &str = "
     with expired as (
-        delete from {s}.queue_starts s using {s}.queues q
+        delete from {s}.queue_starts s using {s}.queue_limits() q
         where q.name = any ($1) and s.queue = q.name and s.at <= {s}.now() - q.rate_period * interval '1 microsecond')
     insert into {s}.queue_starts select queue, {s}.now(), count(*) from unnest($1) queue group by queue";
 
@@ -247,8 +267,8 @@ pub(crate) async fn claim(
         .bind(me.incarnation.0)
         .bind(identity.executor_id.as_str())
         .bind(identity.app_version.as_str())
-        .column(picks, |pick| pick.key.0)
-        .column(picks, |pick| pick.epoch.0)
+        .column(picks, |pick| pick.run.key.0)
+        .column(picks, |pick| pick.run.epoch.0)
         .column(picks, |pick| pick.slot as i16)
         .column(picks, |pick| pick.timeout.map(micros))
         .column(picks, |pick| pick.undoable);
@@ -257,6 +277,8 @@ pub(crate) async fn claim(
     if !rated.is_empty() {
         queries.push(Query::new(COUNT_STARTS).bind(rated));
     }
+    let served: Vec<&Tenancy> = picks.iter().filter_map(|pick| pick.serves.as_ref()).collect();
+    queries.extend((!served.is_empty()).then(|| turns::serving(&served)));
     Claimed::from_rows(&connection.run_all(&queries).await?[1], &connection.seal())
 }
 

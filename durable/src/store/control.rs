@@ -1,11 +1,12 @@
 //! Stopping, pausing, resuming and retrying runs from outside.
 
+use super::actions::By;
 use super::journals::{self, Stored};
 use super::query::{Columns, json, keys};
 use super::runs::Verdict;
 use super::{Db, Open, Query, Seal, StoreResult};
 use crate::codec::Payload;
-use crate::model::{Cause, Fence, RunKey, Status};
+use crate::model::{ActionKind, Actor, Cause, Fence, RunKey, Status};
 use crate::replay::Directives;
 use crate::replay::retry::RetryState;
 
@@ -14,18 +15,24 @@ pub(super) fn fence(fence: Option<Fence>) -> Query<'static> {
     Query::new("select {s}.fence($1, $2, $3, $4)").fence(fence).bind(fence.map(|fence| fence.basis.reached))
 }
 
-/// Stops the run and the first of its attached descendants, on behalf of the run `by` if given. Returns the runs concerned.
+/// Stops the run and the first of its attached descendants, on behalf of the run `by` if given. If that is the engine's
+/// own doing, there is no `actor`. Returns the runs concerned.
 pub(crate) async fn stop(
     db: &Db,
-    by: Option<Fence>,
+    (by, actor): (Option<Fence>, Option<&Actor>),
     key: RunKey,
     ending: Status,
     cause: &Cause,
     force: bool,
 ) -> StoreResult<Vec<RunKey>> {
+    const IF_STOPPED: &str =
+        "select key from {s}.runs where key = $5 and finished_at is null and (stopping is null or $6) for no key update";
+    let kind = if force { ActionKind::Terminate } else { ActionKind::Cancel };
+    let note = actor.map(|actor| By { actor, fence: by }.noting_for(kind, IF_STOPPED).bind(key.0).bind(force));
     let stop =
         Query::new("select {s}.stop($1, $2, $3, $4)").bind(key.0).bind(ending.as_str()).bind(json(cause)).bind(force);
-    keys(&db.run_all(&[fence(by), stop]).await?[1])
+    let queries: Vec<_> = [fence(by)].into_iter().chain(note).chain([stop]).collect();
+    keys(&db.run_all(&queries).await?.pop().unwrap_or_default())
 }
 
 /// Stops some more descendants of `root`. Returns the runs concerned, and whether any are left.
@@ -36,14 +43,17 @@ pub(crate) async fn cascade(db: &Db, root: RunKey) -> StoreResult<(Vec<RunKey>, 
 }
 
 /// Returns false if the run has ended.
-pub(crate) async fn pause(db: &Db, by: Option<Fence>, key: RunKey) -> StoreResult<bool> {
+pub(crate) async fn pause(db: &Db, by: By<'_>, key: RunKey) -> StoreResult<bool> {
     const SQL: &str = "
         update {s}.runs
         set status = 'PAUSED', reason = coalesce(reason, 'paused on request'), owner = null, epoch = epoch + 1,
             listening = false, wake_at = case when started_at is null then wake_at end,
             expires_at = case when stopping is null then deadline end, slot = case slot when {Slot::Strict} then slot else {Slot::None} end
         where key = $1 and finished_at is null returning key";
-    Ok(!db.run_all(&[fence(by), Query::new(SQL).bind(key.0)]).await?[1].is_empty())
+    const IF_PAUSED: &str =
+        "select key from {s}.runs where key = $5 and finished_at is null and status <> 'PAUSED' for no key update";
+    let note = by.noting_for(ActionKind::Pause, IF_PAUSED).bind(key.0);
+    Ok(!db.run_all(&[fence(by.fence), note, Query::new(SQL).bind(key.0)]).await?[2].is_empty())
 }
 
 /// Marks the run as one whose compensations a cancel must leave to an executor.
@@ -59,6 +69,7 @@ pub(crate) struct LockedRun {
     pub id: String,
     pub workflow: String,
     pub queue: String,
+    pub queue_key: Option<String>,
     pub tenant: String,
     pub priority: i32,
     pub generation: i32,
@@ -88,7 +99,7 @@ pub(crate) async fn lock(transaction: &Open<'_>, id: &str) -> StoreResult<Option
 /// Likewise, where `seal` opens all but the run's directives and retry state, which are written back.
 pub(crate) async fn lock_with(transaction: &Open<'_>, id: &str, seal: &Seal) -> StoreResult<Option<LockedRun>> {
     const SQL: &str = "
-        select key, id, workflow, queue, tenant, priority, generation, input_codec, input, status, output_codec, output,
+        select key, id, workflow, queue, queue_key, tenant, priority, generation, input_codec, input, status, output_codec, output,
                failure, directives, retry, stopping is not null as stopping,
                exists (select from {s}.cascades where run = key) as cascading,
                owner is not null and not exists (select from {s}.executors where incarnation = owner) as orphaned
@@ -102,6 +113,7 @@ pub(crate) async fn lock_with(transaction: &Open<'_>, id: &str, seal: &Seal) -> 
         id: row.try_get("id")?,
         workflow: row.try_get("workflow")?,
         queue: row.try_get("queue")?,
+        queue_key: row.try_get("queue_key")?,
         tenant: row.try_get("tenant")?,
         priority: row.try_get("priority")?,
         generation: row.try_get("generation")?,

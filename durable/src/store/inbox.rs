@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use serde::Deserialize;
 use tokio_postgres::Row;
 
+use super::actions::By;
 use super::codes::InboxKind;
 use super::control::fence;
 use super::driver::Borrowed;
@@ -12,7 +13,7 @@ use super::query::{Columns, keys, scalar};
 use super::runs::Seen;
 use super::{Db, Query, Seal, StoreResult};
 use crate::codec::Payload;
-use crate::model::{Fence, RunKey};
+use crate::model::{ActionKind, Fence, RunKey};
 
 /// What a run can wait for in its inbox.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -114,13 +115,15 @@ impl<'a> Message<'a> {
     }
 }
 
-/// Sends on behalf of the run `by`, if given. Returns the receiver's key, if it exists.
-pub(crate) async fn send(db: &Db, by: Option<Fence>, message: &Message<'_>) -> StoreResult<Option<RunKey>> {
+/// Returns the receiver's key, if it exists.
+pub(crate) async fn send(db: &Db, by: By<'_>, message: &Message<'_>) -> StoreResult<Option<RunKey>> {
     const SQL: &str =
         "select case when {s}.deliver(key, {InboxKind::Message}::smallint, $2, $3, $4, $5) is not null then key end
                        from {s}.runs where id = $1";
-    let queries = [fence(by), message.bind(SQL, &db.seal)];
-    let rows = db.run_all(&queries[usize::from(by.is_none())..]).await?.pop().unwrap_or_default();
+    let note = || by.noting_for(ActionKind::Send, "select key from {s}.runs where id = $5").bind(message.to);
+    let before = [by.fence.map(|held| fence(Some(held))), by.actor.name.as_ref().map(|_| note())];
+    let queries: Vec<_> = before.into_iter().flatten().chain([message.bind(SQL, &db.seal)]).collect();
+    let rows = db.run_all(&queries).await?.pop().unwrap_or_default();
     Ok(scalar(&rows)?.map(RunKey))
 }
 
@@ -137,15 +140,22 @@ pub(crate) async fn send_in(transaction: Borrowed<'_>, db: &Db, message: &Messag
 /// Returns the runs that got the event.
 pub(crate) async fn emit(
     db: &Db,
-    by: Option<Fence>,
+    by: By<'_>,
     topic: &str,
     payload: &Payload,
     idempotency_key: Option<&str>,
 ) -> StoreResult<Vec<RunKey>> {
-    let emit =
-        Query::new("select {s}.emit($1, $2, $3, $4)").bind(topic).payload(&db.seal, payload).bind(idempotency_key);
+    let emit = match by.actor.name {
+        None => Query::new("select {s}.emit($1, $2, $3, $4)"),
+        Some(_) => {
+            let mut noted = by.noting_for(ActionKind::Emit, "select {s}.emit($5, $6, $7, $8)");
+            noted.sql += " returning run";
+            noted
+        }
+    };
+    let emit = emit.bind(topic).payload(&db.seal, payload).bind(idempotency_key);
     // The event's lock comes before any run's, as in `subscribe`; a refused fence still undoes it all.
-    keys(&db.run_all(&[emit, fence(by)]).await?[0])
+    keys(&db.run_all(&[emit, fence(by.fence)]).await?[0])
 }
 
 pub(crate) async fn subscribe(db: &Db, run: Fence, topic: &str) -> StoreResult<()> {

@@ -7,15 +7,24 @@ use tokio_postgres::Row;
 use super::journals::{self, Stored};
 use super::query::Columns;
 use super::runs::{Verdict, cause};
-use super::{Db, Query, Seal, StoreResult, activities, warnings};
+use super::{Db, Query, Seal, StoreResult, actions, activities, warnings};
 use crate::codec::Payload;
-use crate::model::{Incident, RunKey, RunSummary, RunningStep, Status, StoredMessage, Stranded, Warning};
+use crate::model::{Action, Incident, RunKey, RunSummary, RunningStep, Status, StoredMessage, Stranded, Warning};
 
 macro_rules! summary_columns {
     () => {
         "r.key, r.id, r.workflow, r.status, r.queue, r.tenant, r.priority, r.app_version, r.executor_id, r.trigger,
-         r.created_at, r.started_at, r.finished_at, r.wake_at, r.deadline, r.recoveries, r.generation, r.stopping,
-         r.reason, r.waiting, r.failure, (select id from {s}.runs p where p.key = r.parent_key) as parent"
+         r.created_at, r.started_at, r.finished_at, nullif(r.wake_at, {s}.never()) as wake_at, r.deadline, r.recoveries, r.generation, r.stopping,
+         r.reason, r.waiting, r.failure, (select id from {s}.runs p where p.key = r.parent_key) as parent,
+         r.queue_key, (select json_object_agg(name, value)::text from {s}.labels where run = r.key) as labels,
+         case when r.status = 'ENQUEUED' and r.started_at is null and r.stopping is null then (
+                  select json_build_object('for', 'pause', 'of', json_build_object('kind', kind, 'name', name))::text
+                  from {s}.adjustments
+                  where paused and (kind, name) in (('queue', r.queue), ('workflow', r.workflow), ('tenant', r.tenant)) limit 1)
+              end as pause,
+         case when r.status = 'ENQUEUED' and r.wake_at = {s}.never() then json_build_object('for', 'key', 'key', r.queue_key, 'behind', (
+                  select (select id from {s}.runs where key = run) from {s}.key_lines
+                  where queue = r.queue and name = r.queue_key and run <> r.key order by run + 0 limit 1))::text end as turn"
     };
 }
 
@@ -26,6 +35,7 @@ fn summary(row: &Row, seal: &Seal) -> StoreResult<RunSummary> {
     let (id, workflow): (String, String) = (row.try_get("id")?, row.try_get("workflow")?);
     let status = row.status("status")?.unwrap_or(Status::Pending);
     let waiting = row.text(seal, "waiting")?.and_then(|waiting| serde_json::from_str(&waiting).ok());
+    let in_line = row.json("pause")?.into_iter().chain(row.json("turn")?);
     Ok(RunSummary {
         failure: Verdict { status, output: None, cause: cause(row, seal)? }
             .failure(&id, &workflow)
@@ -37,6 +47,8 @@ fn summary(row: &Row, seal: &Seal) -> StoreResult<RunSummary> {
         parent: row.try_get("parent")?,
         queue: named("queue")?,
         tenant: named("tenant")?,
+        key: row.try_get("queue_key")?,
+        labels: row.json("labels")?.unwrap_or_default(),
         priority: row.try_get("priority")?,
         app_version: named("app_version")?,
         executor_id: row.try_get("executor_id")?,
@@ -49,7 +61,7 @@ fn summary(row: &Row, seal: &Seal) -> StoreResult<RunSummary> {
         generation: row.try_get::<_, i32>("generation")?.unsigned_abs(),
         stopping: row.status("stopping")?,
         pause_reason: row.text(seal, "reason")?,
-        waiting: waiting.unwrap_or_default(),
+        waiting: waiting.unwrap_or_else(|| in_line.collect()),
         stranded: None,
     })
 }
@@ -124,6 +136,7 @@ pub(crate) struct Dossier {
     pub children: Vec<RunSummary>,
     pub incidents: Vec<Incident>,
     pub warnings: Vec<Warning>,
+    pub actions: Vec<Action>,
     pub messages: Vec<(i64, StoredMessage)>,
     pub running: Vec<RunningStep>,
 }
@@ -146,17 +159,18 @@ pub(crate) async fn dossier(db: &Db, key: RunKey) -> StoreResult<Option<Dossier>
         Query::new(format!("{CHILDREN} order by r.key + 0")).bind(key.0),
         Query::new(INCIDENTS).bind(key.0),
         warnings::of_run(key),
+        actions::of_run(key),
         activities::running_in(key),
         journals::of_run(key),
         Query::new(format!("{MESSAGES} order by seq")).bind(key.0),
     ];
-    let Ok([run, children, incidents, warned, running, journal, messages]) =
-        <[_; 7]>::try_from(db.snapshot(&queries).await?)
+    let Ok([run, children, incidents, warned, acted, running, journal, messages]) =
+        <[_; 8]>::try_from(db.snapshot(&queries).await?)
     else {
         return Ok(None);
     };
     let seal = &db.seal.for_show();
-    let Some(mut dossier) = Dossier::new(seal, &run, &children, &incidents, &warned, &running)? else {
+    let Some(mut dossier) = Dossier::new(seal, &run, &children, &incidents, &warned, &acted, &running)? else {
         return Ok(None);
     };
     dossier.journal = journals::read(journal, seal)?;
@@ -172,6 +186,7 @@ impl Dossier {
         children: &[Row],
         incidents: &[Row],
         warned: &[Row],
+        acted: &[Row],
         running: &[Row],
     ) -> StoreResult<Option<Self>> {
         let Some(run) = run.first() else { return Ok(None) };
@@ -191,6 +206,7 @@ impl Dossier {
             incidents: incidents.iter().map(incident).collect::<StoreResult<_>>()?,
             messages: Vec::new(),
             warnings: warned.iter().map(|row| warnings::read(row, seal)).collect::<StoreResult<_>>()?,
+            actions: acted.iter().map(actions::read).collect::<StoreResult<_>>()?,
             running: running.iter().map(|row| activities::running(row, seal)).collect::<StoreResult<_>>()?,
             summary: own,
         }))

@@ -26,6 +26,12 @@ const MIGRATIONS: &[&str] = &[
         "\n",
         include_str!("migrations/0002_activities.sql"),
         "\n",
+        include_str!("migrations/0002_finding.sql"),
+        "\n",
+        include_str!("migrations/0002_keys.sql"),
+        "\n",
+        include_str!("migrations/0002_limits.sql"),
+        "\n",
         include_str!("migrations/0002_stopping.sql"),
         "\n",
         include_str!("migrations/0002_grants.sql")

@@ -5,7 +5,10 @@
 //!
 //! Columns are read by name, except by `journals` and `writer`, which every step passes through.
 
+pub(crate) mod actions;
 pub(crate) mod activities;
+pub(crate) mod adjustments;
+pub(crate) mod bulk;
 pub(crate) mod callbacks;
 mod checkout;
 pub(crate) mod claims;
@@ -19,9 +22,11 @@ pub(crate) mod driver;
 pub(crate) mod endings;
 pub(crate) mod entries;
 mod error;
+pub(crate) mod failures;
 pub(crate) mod hints;
 pub(crate) mod inbox;
 pub(crate) mod journals;
+pub(crate) mod labels;
 pub(crate) mod leases;
 pub(crate) mod listing;
 pub(crate) mod migrate;
@@ -41,10 +46,12 @@ pub(crate) mod schedules;
 mod schema;
 mod seal;
 pub(crate) mod search;
+pub(crate) mod shares;
 pub(crate) mod starts;
 pub(crate) mod telemetry;
 pub(crate) mod transaction;
 mod tries;
+pub(crate) mod turns;
 pub(crate) mod warnings;
 pub(crate) mod writer;
 

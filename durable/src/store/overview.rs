@@ -5,18 +5,13 @@ use tokio_postgres::Row;
 use super::query::Columns;
 use super::search::WALK_AN_INDEX;
 use super::{Db, Query, StoreResult};
-use crate::model::time::from_micros;
 use crate::model::{ExecutorInfo, QueueInfo, Status, StatusCount, WorkflowInfo};
 
 /// Where counting stops, so that its cost does not grow with the table.
 const MOST_COUNTED: i64 = 100_000;
 
 fn number(row: &Row, column: &str) -> StoreResult<u64> {
-    Ok(limit(row, column)?.unwrap_or(0))
-}
-
-fn limit(row: &Row, column: &str) -> StoreResult<Option<u64>> {
-    Ok(row.try_get::<_, Option<i64>>(column)?.map(i64::unsigned_abs))
+    Ok(row.count(column)?.unwrap_or(0))
 }
 
 pub(crate) async fn counts(db: &Db) -> StoreResult<Vec<StatusCount>> {
@@ -39,14 +34,14 @@ pub(crate) async fn workflows(db: &Db) -> StoreResult<Vec<WorkflowInfo>> {
         with live as (
             select name, count(*) as executors from {s}.executors, unnest(workflows) name
             where heartbeat_at + stale_timeout * interval '1 microsecond' > statement_timestamp() group by name)
-        select name, executors,
+        select name, executors, name in (select name from {s}.adjustments where kind = 'workflow' and paused) as paused,
                (select created_at from {s}.runs where workflow = name order by key + 0 desc limit 1) as last_run_at
         from live full join (select unnest($1) collate \"C\" as name) ran using (name) order by name";
     let query = Query::new(WORKFLOWS).bind(super::listing::workflow_names(db).await?);
     let rows = db.run_all(&[Query::new(WALK_AN_INDEX), query]).await?.pop().unwrap_or_default();
     let workflow = |row: &Row| {
         let (name, last_run_at) = (row.try_get("name")?, row.try_get("last_run_at")?);
-        Ok(WorkflowInfo { name, executors: number(row, "executors")?, last_run_at })
+        Ok(WorkflowInfo { name, executors: number(row, "executors")?, last_run_at, paused: row.try_get("paused")? })
     };
     rows.iter().map(workflow).collect()
 }
@@ -57,16 +52,18 @@ pub(crate) async fn queues(db: &Db) -> StoreResult<Vec<QueueInfo>> {
         with depth as (
             select queue as name,
                    count(*) filter (where lane is not null) as ready,
-                   count(*) filter (where status = 'ENQUEUED' and lane is null) as delayed,
+                   count(*) filter (where status = 'ENQUEUED' and wake_at < {s}.never()) as delayed,
+                   count(*) filter (where status = 'ENQUEUED' and wake_at = {s}.never()) as behind_keys,
                    count(*) filter (where status = 'PENDING') as running,
                    count(*) filter (where status in ('SUSPENDED', 'PAUSED')) as waiting,
                    min(created_at) filter (where lane is not null) as oldest_ready_at,
                    (array_agg(id::text order by key) filter (where slot = {Slot::Strict} and not {s}.any_alive(array[owner])))[:10] as idle
             from {s}.runs where status in ('ENQUEUED', 'PENDING', 'SUSPENDED', 'PAUSED') and octet_length(queue) > 0
             group by queue)
-        select * from depth full join {s}.queues using (name) order by name";
+        select * from depth full join {s}.queue_limits() using (name) order by name collate \"C\"";
     let queue = |row: &Row| {
         let idle: Option<Vec<String>> = row.try_get("idle")?;
+        let is = |column| row.try_get::<_, Option<bool>>(column).map(|it| it == Some(true));
         Ok(QueueInfo {
             name: row.try_get("name")?,
             ready: number(row, "ready")?,
@@ -74,11 +71,16 @@ pub(crate) async fn queues(db: &Db) -> StoreResult<Vec<QueueInfo>> {
             running: number(row, "running")?,
             waiting: number(row, "waiting")?,
             oldest_ready_at: row.try_get("oldest_ready_at")?,
-            concurrency: limit(row, "concurrency")?,
-            executor_concurrency: limit(row, "executor_concurrency")?,
-            rate_starts: limit(row, "rate_starts")?,
-            rate_period: row.try_get::<_, Option<i64>>("rate_period")?.map(from_micros),
-            strict: row.try_get::<_, Option<bool>>("strict")?.unwrap_or(false),
+            concurrency: row.count("concurrency")?,
+            executor_concurrency: row.count("executor_concurrency")?,
+            rate_starts: row.count("rate_starts")?,
+            rate_period: row.span("rate_period")?,
+            strict: is("strict")?,
+            behind_keys: number(row, "behind_keys")?,
+            per_key: row.count("per_key")?,
+            fair: is("fair")?,
+            paused: is("paused")?,
+            adjusted: is("adjusted")?,
             held_by: if number(row, "ready")? > 0 { idle.unwrap_or_default() } else { Vec::new() },
         })
     };

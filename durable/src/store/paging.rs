@@ -8,7 +8,7 @@ use tokio_postgres::Row;
 use super::journals::{self, weight};
 use super::listing::{self, CHILDREN, Dossier, INCIDENTS, MESSAGES};
 use super::query::{scalar, values};
-use super::{Db, Query, StoreResult, activities, warnings};
+use super::{Db, Query, StoreResult, actions, activities, warnings};
 use crate::model::{RunKey, StoredMessage};
 use crate::replay::Entry;
 
@@ -133,6 +133,7 @@ pub(crate) async fn index(db: &Db, run: RunKey, window: Window<'_>) -> StoreResu
         page(children, stretch),
         page(format!("{INCIDENTS} offset $2 limit $3"), incidents),
         warnings::of_run(run),
+        actions::of_run(run),
         activities::running_in(run),
         of_run(OPERATIONS).bind(from.map(number)).bind(number(size)).bind(merged).bind(find).bind(only_notable),
         page(UNREAD.to_owned(), stretch),
@@ -143,13 +144,13 @@ pub(crate) async fn index(db: &Db, run: RunKey, window: Window<'_>) -> StoreResu
         of_run("select count(*) from {s}.runs where parent_key = $1"),
         of_run("select count(*) from {s}.incidents where run_key = $1"),
     ];
-    let Ok([own, children, incidents, warned, running, operations, unread, patches, all_children, all_incidents]) =
-        <[_; 10]>::try_from(db.snapshot(&queries).await?)
+    let Ok([own, children, incidents, warned, acted, running, operations, unread, patches, all_children, all_incidents]) =
+        <[_; 11]>::try_from(db.snapshot(&queries).await?)
     else {
         return Ok(None);
     };
     let Some((dossier, first)) =
-        Dossier::new(&db.seal.for_show(), &own, &children, &incidents, &warned, &running)?.zip(operations.first())
+        Dossier::new(&db.seal.for_show(), &own, &children, &incidents, &warned, &acted, &running)?.zip(operations.first())
     else {
         return Ok(None);
     };

@@ -1,7 +1,7 @@
 //! A statement with typed arguments, so that it can run with or without being prepared.
 
 use std::borrow::Cow;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::BytesMut;
 use serde::Serialize;
@@ -178,9 +178,20 @@ pub(super) trait Columns {
     fn payload(&self, seal: &Seal, codec: &str, bytes: &str) -> StoreResult<Option<Payload>>;
     fn input(&self, seal: &Seal) -> StoreResult<Payload>;
     fn status(&self, column: &str) -> StoreResult<Option<crate::Status>>;
+    fn count(&self, column: &str) -> StoreResult<Option<u64>>;
+    /// From microseconds.
+    fn span(&self, column: &str) -> StoreResult<Option<Duration>>;
 }
 
 impl Columns for Row {
+    fn count(&self, column: &str) -> StoreResult<Option<u64>> {
+        Ok(self.try_get::<_, Option<i64>>(column)?.map(i64::unsigned_abs))
+    }
+
+    fn span(&self, column: &str) -> StoreResult<Option<Duration>> {
+        Ok(self.count(column)?.map(Duration::from_micros))
+    }
+
     fn json<T: DeserializeOwned>(&self, column: &str) -> StoreResult<Option<T>> {
         Ok(self.try_get::<_, Option<&str>>(column)?.map(serde_json::from_str).transpose()?)
     }

@@ -85,7 +85,11 @@ pub(crate) async fn delete_runs(db: &Db, ages: &Ages, runs: &[RunKey]) -> StoreR
 }
 
 /// Every table that has rows of a run, apart from `runs`, and its column for the run's key.
-const PARTS: [(&str, &str); 11] = [
+const PARTS: [(&str, &str); 15] = [
+    ("failures", "run"),
+    ("labels", "run"),
+    ("actions", "run"),
+    ("limit_waiters", "run"),
     ("entries", "run_key"),
     ("inbox", "run_key"),
     ("subscriptions", "run_key"),
@@ -127,7 +131,7 @@ pub(crate) async fn delete_remains(db: &Db) -> StoreResult<Option<u64>> {
 /// A bitmap scan would read all of a long run's rows for each batch of them.
 const IN_INDEX_ORDER: &str = "select set_config('enable_bitmapscan', 'off', true)";
 
-/// Deletes some events, message keys, replies and subscriptions that are older than `age`, and returns how many.
+/// Deletes some events, message keys, replies, bulk actions and subscriptions that are older than `age`, and returns how many.
 pub(crate) async fn delete_leftovers(db: &Db, age: Duration) -> StoreResult<u64> {
     const CUTOFF: &str = "{s}.now() - $1 * interval '1 microsecond'";
     // A run gets the events emitted since it was created, and one that has not succeeded may yet ask for them.
@@ -146,6 +150,7 @@ pub(crate) async fn delete_leftovers(db: &Db, age: Duration) -> StoreResult<u64>
         delete_some("requests", &replies).bind(micros(age)),
         delete_some("events", &events).bind(micros(age)).column(listeners, |status| status.as_str()),
         delete_some("inbox", &format!("kind = {{InboxKind::Spent}} and sent_at < {CUTOFF}")).bind(micros(age)),
+        delete_some("bulk_actions", &format!("finished_at < {CUTOFF}")).bind(micros(age)),
         delete_some("subscriptions", &format!("{UNHEARD} < {CUTOFF}")).bind(micros(age)),
     ];
     db.run_all(&queries).await?[1..].iter().map(|rows| count(rows)).sum()

@@ -111,7 +111,7 @@ pub(super) fn cause(row: &Row, seal: &Seal) -> StoreResult<Option<Box<Cause>>> {
 macro_rules! claimed_columns {
     () => {
         "r.key, r.owner, r.epoch, r.id, r.workflow, r.queue, r.tenant, r.trigger, r.generation, r.depth, r.handling,
-         case when not r.detached then r.parent_key end as reports_to, r.deadline, r.created_at, r.slot,
+         case when not r.detached then r.parent_key end as reports_to, r.deadline, r.created_at, r.slot, r.queue_key is not null as has_queue_key,
          r.signals > 0 or exists (select from {s}.mailboxes where run = r.key offset 0) as has_mail,
          r.input_codec, case when octet_length(r.input) <= 16384 then r.input end as input,
          octet_length(r.input) as input_size, r.directives, r.source_key, r.traceparent, r.recoveries, r.excused,
@@ -159,7 +159,7 @@ impl Claimed {
             has_mail: row.try_get("has_mail")?,
             has_activities: row.try_get("has_activities")?,
             was_recovered: recoveries > 0,
-            holds_slot: row.try_get::<_, i16>("slot")? != Slot::None as i16,
+            holds_slot: row.try_get::<_, i16>("slot")? != Slot::None as i16 || row.try_get("has_queue_key")?,
         };
         Ok(Self {
             facts,

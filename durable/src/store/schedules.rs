@@ -4,11 +4,12 @@ use std::time::SystemTime;
 
 use tokio_postgres::Row;
 
+use super::actions::By;
 use super::query::{Columns, json, scalar};
 use super::{Db, DedicatedConnection, Query, StoreError, StoreResult};
 use crate::model::schedule::{Advance, Definition, Due, Timing, run_id};
 use crate::model::time::{from_micros, micros};
-use crate::model::{Incarnation, RunKey, ScheduleInfo, Trigger};
+use crate::model::{ActionKind, Incarnation, RunKey, ScheduleInfo, Trigger};
 
 /// The most schedules that one statement advances.
 const BATCH: i64 = 200;
@@ -266,4 +267,25 @@ pub(crate) async fn advance(
         .column(ticks(), |(name, tick)| run_id(name, tick))
         .column(ticks(), |(name, at)| json(&Trigger::Schedule { name: name.to_owned(), at }));
     Ok(scalar::<i64>(&connection.run(query).await?)?.unwrap_or(0).unsigned_abs())
+}
+
+/// Enqueues a run of the schedule `name` for each id and tick, unless the id is taken. Returns the ids that were not.
+pub(crate) async fn start_by_hand(
+    db: &Db,
+    name: &str,
+    runs: &[(String, SystemTime)],
+    by: By<'_>,
+) -> StoreResult<Vec<String>> {
+    const START: &str = "
+        insert into {s}.runs (id, trigger, workflow, input_codec, input, queue, tenant, priority, timeout, status, changed)
+        select id, trigger, workflow, input_codec, input, queue, tenant, priority, timeout, 'ENQUEUED', {s}.xid()
+        from {s}.schedules, unnest($6, $7) with ordinality t (id, trigger, place) where name = $5 and not retired
+        order by place on conflict (id) do nothing returning key, id";
+    let mut query = by
+        .noting_for(ActionKind::Start, "select key from started")
+        .bind(name)
+        .column(runs, |(id, _)| id.as_str())
+        .column(runs, |&(_, at)| json(&Trigger::Schedule { name: name.to_owned(), at }));
+    query.sql = format!("with started as ({START}), noted as ({}) select id from started order by key", query.sql).into();
+    super::query::values(&db.run_all(&[super::control::fence(by.fence), query]).await?[1])
 }

@@ -152,14 +152,12 @@ impl Skipper {
             return Ok(None);
         }
         // Only the dispatcher knows whether limits hold the enqueued runs back.
-        let mut rate_freed = None;
-        if overview.claimable {
-            rate_freed = self.harness.nothing_to_claim(core).await;
-            if look().await? != overview {
-                return Ok(None);
-            }
+        let rate_freed = if overview.claimable { self.harness.nothing_to_claim(core).await } else { None };
+        let share_freed = if overview.limited { core.exchange_shares().await } else { None };
+        if (overview.claimable || overview.limited) && look().await? != overview {
+            return Ok(None);
         }
-        let next_timer = overview.next_due.into_iter().chain(rate_freed).min();
+        let next_timer = [overview.next_due, rate_freed, share_freed].into_iter().flatten().min();
         Ok((core.occupancy() == (present, working)).then_some(Rest {
             overview,
             next_timer,

@@ -100,6 +100,9 @@ impl<T, E> Call<T, E> {
         if id.is_some() || options.delay.is_some() || options.dedupe.is_some() || !options.directives.is_empty() {
             return Err(EngineError::invalid("a scheduled call can have no id, delay, deduplication key or pin"));
         }
+        if options.key.is_some() || !options.labels.is_empty() {
+            return Err(EngineError::invalid("a scheduled call can have no key or label; its workflow can label itself"));
+        }
         Ok((invocation.workflow, invocation.input?, options))
     }
 
@@ -120,6 +123,17 @@ impl<T, E> Call<T, E> {
         })
     }
 
+    /// Whether a workflow's body has made it.
+    pub(crate) fn is_a_child(&self) -> bool {
+        self.request.as_ref().is_some_and(|request| request.child.is_some())
+    }
+
+    /// The run that it starts on `engine`, and how to read that run's end.
+    pub(crate) fn into_run_on(self, engine: &Durable) -> Result<(NewRun, Decoders<T, E>), EngineError> {
+        let Self { request, decoders, .. } = self.on(engine);
+        Ok((request.ok_or_else(already_made)?.into_run()?.1, decoders))
+    }
+
     pub(crate) fn with(mut self, set: impl FnOnce(&mut Request)) -> Self {
         self.request.as_deref_mut().map(set);
         self
@@ -133,12 +147,25 @@ impl<T, E> Call<T, E> {
 
     /// The engine to use, where a process has several.
     pub fn on(self, engine: &Durable) -> Self {
-        self.with(|request| request.engine = Some(engine.core.clone()))
+        self.with(|request| (request.engine, request.options.actor) = (Some(engine.core.clone()), engine.actor.name.clone()))
     }
 
     /// Puts the run in a queue, from which any executor that has the workflow takes it.
     pub fn queue(self, name: impl Into<String>) -> Self {
         self.with(|request| request.options.queue = Some(name.into()))
+    }
+
+    /// Counts the run against its queue's [`per_key`](crate::Queue::per_key) under this key. It needs a queue.
+    pub fn key(self, key: impl Into<String>) -> Self {
+        self.with(|request| request.options.key = Some(key.into()))
+    }
+
+    /// Gives the run a label to [find](crate::Filter::label) it by. Children do not inherit it.
+    ///
+    /// A run has up to 20. A name and a value have 1 to 255 bytes and no control character, and a name has no `=`.
+    /// Labels are never encrypted.
+    pub fn label(self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.with(|request| drop(request.options.labels.insert(name.into(), value.into())))
     }
 
     /// Counts the run against this tenant's limit. Children inherit it.
@@ -170,6 +197,11 @@ impl<T, E> Call<T, E> {
     /// which gets the last one's arguments.
     pub fn debounce(self, key: impl Into<String>, quiet: Duration) -> Self {
         self.delay(quiet).with(|request| request.options.dedupe = Some(Dedupe { key: key.into(), debounce: true }))
+    }
+
+    /// Ends a [debounce](Self::debounce) this long after its first call, however steadily others come.
+    pub fn max_wait(self, longest: Duration) -> Self {
+        self.with(|request| request.options.max_wait = Some(longest))
     }
 
     /// Lets a child outlive its parent's cancellation or timeout.

@@ -103,7 +103,7 @@ impl Context {
                 return Err(EngineError::invalid("a workflow's body has no engine to reach; ask for it in a step"));
             }
         };
-        Ok(Durable { core })
+        Ok(Durable::new(core))
     }
 
     /// Attaches a note, such as a token count, to this attempt of the step in the run's history. Outside a step it

@@ -183,6 +183,8 @@ impl Rerun {
         let named = |name: String| Some(name).filter(|name| !name.is_empty());
         let options = Options {
             queue: named(old.queue),
+            key: old.queue_key,
+            actor: self.engine.actor.name.clone(),
             tenant: named(old.tenant),
             priority: old.priority,
             directives: Directives { reuse: Some(reuse), pins, destination },

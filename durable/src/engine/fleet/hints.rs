@@ -1,8 +1,9 @@
 //! Tells the fleet to look sooner than its next poll, and listens for the same.
 //!
 //! `NOTIFY` takes a global lock at commit, so hints are gathered and sent apart from any checkpoint. One is a list of
-//! words: `w` (there may be work), `d` (an executor died), `*` (look at every run) and the keys of runs with news.
-//! Requests cannot wait for that, so their own transactions send `m` with a run's key, and `r` with a request's tag.
+//! words: `w` (there may be work), `d` (an executor died), `s` (a share of a limit may be free), `*` (look at every run)
+//! and the keys of runs with news. Requests cannot wait for that, so their own transactions send `m` with a run's key,
+//! and `r` with a request's tag.
 
 use std::collections::HashSet;
 use std::fmt::Write;
@@ -36,6 +37,7 @@ pub(in crate::engine) struct Hints {
 struct Unsent {
     work: bool,
     death: bool,
+    shares: bool,
     keys: HashSet<RunKey>,
 }
 
@@ -53,6 +55,10 @@ impl Hints {
 
     pub fn death(&self) {
         self.add(|unsent| unsent.death = true);
+    }
+
+    pub fn shares(&self) {
+        self.add(|unsent| unsent.shares = true);
     }
 
     pub fn runs(&self, keys: &[RunKey]) {
@@ -78,12 +84,12 @@ impl Core {
 }
 
 pub(super) async fn flush(core: &Core) -> StoreResult<()> {
-    let Unsent { work, death, keys } = std::mem::take(&mut *core.fleet.hints.unsent.lock());
-    if !work && !death && keys.is_empty() {
+    let Unsent { work, death, shares, keys } = std::mem::take(&mut *core.fleet.hints.unsent.lock());
+    if !work && !death && !shares && keys.is_empty() {
         return Ok(());
     }
     let mut text = core.fleet.hints.signature.clone();
-    let words = [(work, ",w"), (death, ",d"), (keys.len() > MAX_KEYS, ",*")];
+    let words = [(work, ",w"), (death, ",d"), (shares, ",s"), (keys.len() > MAX_KEYS, ",*")];
     text.extend(words.iter().filter(|(wanted, _)| *wanted).map(|(_, word)| *word));
     if keys.len() <= MAX_KEYS {
         keys.iter().for_each(|key| write!(text, ",{}", key.0).unwrap_or_default());
@@ -131,6 +137,7 @@ fn hear(core: &Core, text: &str) {
         match word {
             "w" => core.fleet.dispatch.notify(),
             "d" => core.fleet.recovery.notify(),
+            "s" => core.shares.notify(),
             "*" => core.watch.check_all(),
             _ => match word.split_at_checked(1).and_then(|(letter, number)| Some((letter, number.parse().ok()?))) {
                 Some(("m", key)) => core.announce_request(RunKey(key), true),

@@ -5,11 +5,13 @@ mod hints;
 mod lease;
 mod quarantine;
 mod recovery;
+mod shares;
 mod timers;
 
 use std::sync::Arc;
 
 pub(crate) use self::recovery::on_demand as recover_on_demand;
+pub(crate) use self::shares::{Share, Shares};
 use super::Core;
 use crate::error::EngineError;
 use crate::store::{StoreResult, leases, persist};
@@ -38,6 +40,9 @@ pub(super) fn spawn(core: &Arc<Core>) {
         core.spawn(core.claimers.track_future(timers::run(core.clone())));
         core.spawn(core.claimers.track_future(recovery::run(core.clone())));
         core.spawn(core.claimers.track_future(recovery::release_strays(core.clone())));
+        if crate::registry::limited_steps().next().is_some() {
+            core.spawn(shares::run(core.clone()));
+        }
     }
 }
 

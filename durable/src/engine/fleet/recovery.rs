@@ -183,7 +183,7 @@ async fn apply(core: &Arc<Core>, run: Claimed, resolved: Resolved, fate: Fate) {
         }
         Fate::Cancel(why) => {
             let cause = Cause::msg(why);
-            let stop = || control::stop(&core.db, Some(fence), fence.key, Status::Cancelled, &cause, false);
+            let stop = || control::stop(&core.db, (Some(fence), None), fence.key, Status::Cancelled, &cause, false);
             core.announce_stopped(&persist("cancel an old run", stop).await.unwrap_or_default());
         }
     }

@@ -19,6 +19,7 @@ impl Harness {
         self.skipped.send_replace(Some(total));
         core.residents.notify_all();
         core.fleet.dispatch.notify();
+        core.shares.notify();
         core.look_at_timers();
         Ok(())
     }
@@ -40,6 +41,16 @@ impl Harness {
 }
 
 impl Core {
+    /// Waits until a whole exchange of shares is over, and returns when a rate next lets a step go on.
+    pub async fn exchange_shares(&self) -> Option<SystemTime> {
+        let mut exchanged = self.shares.exchanged.subscribe();
+        for _ in 0..2 {
+            self.shares.notify();
+            self.draining.run_until_cancelled(exchanged.changed()).await;
+        }
+        *exchanged.borrow()
+    }
+
     /// How many runs are in memory or on their way there, and how many of them are in the middle of a step.
     pub fn occupancy(&self) -> (usize, usize) {
         let working = self.residents.all().iter().filter(|run| run.replay.journal().working > 0).count();

@@ -14,6 +14,8 @@ pub(crate) struct Overview {
     progress: (i64, i64),
     pub owned: usize,
     pub claimable: bool,
+    /// Some step is in line for a limit.
+    pub limited: bool,
     /// A timer has run out, and the sweep has not come yet.
     pub overdue: bool,
     pub next_due: Option<SystemTime>,
@@ -24,7 +26,8 @@ pub(crate) async fn overview(db: &Db, now: SystemTime) -> StoreResult<Overview> 
         select coalesce(sum(1 + epoch % 1000000007 + signals), 0)::bigint as moves,
                (select count(*) from {s}.entries) + (select coalesce(sum(latest), 0)::bigint from {s}.mailboxes)
                as records, count(owner) as owned,
-               count(lane) > 0 or exists (select from {s}.wakes) as claimable, least(min(wake_at), min(expires_at), (
+               count(lane) > 0 or exists (select from {s}.wakes) or exists (select from {s}.key_changes) as claimable,
+               exists (select from {s}.limit_waiters) as limited, least(min(nullif(wake_at, {s}.never())), min(expires_at), (
                    select min(next_at) from {s}.schedules s where not s.waiting
                    or not exists (select from {s}.runs r where r.id = s.last_run and r.finished_at is null))) as next_due
         from {s}.runs";
@@ -35,6 +38,7 @@ pub(crate) async fn overview(db: &Db, now: SystemTime) -> StoreResult<Overview> 
         progress: (row.try_get("moves")?, row.try_get("records")?),
         owned: row.try_get::<_, i64>("owned")? as usize,
         claimable: row.try_get("claimable")?,
+        limited: row.try_get("limited")?,
         overdue: next_due.is_some_and(|due| due <= now),
         next_due,
     })
@@ -74,7 +78,9 @@ pub(crate) async fn clear(db: &Db) -> StoreResult<bool> {
              mailboxes as (delete from {s}.mailboxes), cascades as (delete from {s}.cascades),
              wakes as (delete from {s}.wakes), requests as (delete from {s}.requests),
              callbacks as (delete from {s}.callbacks), activities as (delete from {s}.activities),
-             restarts as (delete from {s}.restarts)
+             restarts as (delete from {s}.restarts), labels as (delete from {s}.labels), failures as (delete from {s}.failures),
+             actions as (delete from {s}.actions), lines as (delete from {s}.key_lines),
+             waiters as (delete from {s}.limit_waiters), starts as (delete from {s}.limit_starts)
         delete from {s}.queue_starts";
     let deleted = db.run_all(&[Query::new("delete from {s}.runs returning key"), Query::new(REST)]).await?;
     Ok(deleted.first().is_some_and(|runs| !runs.is_empty()))

@@ -354,7 +354,7 @@ impl Driver {
             Awaits::ARead
         } else if waits.is_empty() {
             Awaits::Nothing
-        } else if waits.mailbox.is_awaited() {
+        } else if waits.mailbox.is_awaited() || waits.shares > 0 {
             Awaits::Mail { is_memory_crowded: run.core().residents.is_crowded() }
         } else {
             Awaits::Timers(to_timer)

@@ -30,7 +30,7 @@ pub(super) async fn apply(run: &Run, def: &'static WorkflowDef, transition: Tran
         Transition::Leave(Leave::Lost) => tracing::debug!(id = run.facts.id, "a run has changed hands"),
         Transition::Leave(Leave::DeadlinePassed) => {
             let cause = Cause::msg("it passed its deadline");
-            let stop = || control::stop(&core.db, Some(fence), fence.key, Status::TimedOut, &cause, false);
+            let stop = || control::stop(&core.db, (Some(fence), None), fence.key, Status::TimedOut, &cause, false);
             let stopped = Box::pin(persist("time a run out", stop)).await.unwrap_or_default();
             core.announce_stopped(&stopped);
         }

@@ -147,6 +147,7 @@ impl Run {
         if self.basis.lock().server.replace(server) == Some(server) {
             return Ok(());
         }
+        self.core().shares.rejoin(self.facts.fence.key);
         self.has_mail.store(true, Ordering::SeqCst);
         self.waits.lock().iter_mut().for_each(|waits| waits.mailbox.forget());
         let (wakers, attending) = (self.replay.journal().restart_database_calls(), self.replay.notifier.attend());

@@ -30,7 +30,7 @@ pub(super) enum Awaits {
     ARead,
     /// Only timers. The next is so far off, unless it is due.
     Timers(Option<Duration>),
-    /// A message, an event or a child, which may come at any time.
+    /// A message, an event, a child or a share of a limit, which may come at any time.
     Mail { is_memory_crowded: bool },
 }
 

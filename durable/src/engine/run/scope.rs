@@ -31,6 +31,8 @@ pub(crate) struct Caller {
     pub token: i64,
     /// How often this execution of it has made each call, by name and arguments.
     calls: Mutex<HashMap<u64, u32>>,
+    /// The limits of which it, or a step around it, has a share.
+    pub limits: Vec<&'static str>,
 }
 
 /// One execution of a step's body.
@@ -52,6 +54,7 @@ pub(crate) struct StepFacts {
     pub branch: BranchId,
     pub started_at: SystemTime,
     pub has_a_transaction: bool,
+    pub limit: Option<&'static str>,
 }
 
 thread_local! {
@@ -60,7 +63,8 @@ thread_local! {
 
 impl Attempt {
     pub fn new(token: i64, number: u32, step: Option<StepFacts>) -> Self {
-        Self { caller: Caller { token, ..Caller::default() }, number, step, ..Self::default() }
+        let limits = step.iter().filter_map(|step| step.limit).collect();
+        Self { caller: Caller { token, limits, ..Caller::default() }, number, step, ..Self::default() }
     }
 
     pub fn has_a_transaction(&self) -> bool {
@@ -91,14 +95,16 @@ impl Scope {
     ///
     /// A step's body need not be deterministic, so the call is known by its arguments, and by its order only among
     /// equal calls.
-    pub fn nest(&self, name: &str, arguments: Option<Digest>) -> Self {
-        let Some(caller) = self.caller().filter(|_| self.run.facts.era.keys_nested_steps()) else {
-            return self.clone();
-        };
+    pub fn nest(&self, name: &str, limit: Option<&'static str>, arguments: Option<Digest>) -> Self {
+        let Some(caller) = self.caller() else { return self.clone() };
+        let limits = caller.limits.iter().copied().chain(limit).collect();
+        let inside = |token| Self { nested: Some(Arc::new(Caller { token, limits, ..Caller::default() })), ..self.clone() };
+        if !self.run.facts.era.keys_nested_steps() {
+            return inside(caller.token);
+        }
         let call = mix(name_digest(name), arguments.map_or(0, |digest| digest.0 as u64));
         let nth = *caller.calls.lock().entry(call).and_modify(|calls| *calls += 1).or_insert(1);
-        let token = mix(mix(caller.token as u64, call), nth.into()) as i64;
-        Self { nested: Some(Arc::new(Caller { token, ..Caller::default() })), ..self.clone() }
+        inside(mix(mix(caller.token as u64, call), nth.into()) as i64)
     }
 
     pub fn enter<T>(&self, code: impl FnOnce() -> T) -> T {

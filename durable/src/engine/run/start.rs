@@ -11,7 +11,7 @@ use crate::engine::{Core, Settings};
 use crate::error::EngineError;
 use crate::model::limits::{check_id, check_name};
 use crate::model::time::after;
-use crate::model::{Basis, Fence, RunKey};
+use crate::model::{Basis, Epoch, Fence, RunKey, labels};
 use crate::registry::{self, Resolved, WorkflowDef};
 use crate::store::runs::{Claimed, RunFacts};
 use crate::store::starts::{self, NewRun};
@@ -34,6 +34,15 @@ pub(crate) fn check_new_run(settings: &Settings, run: &NewRun) -> Result<(), Eng
     options.queue.iter().try_for_each(|queue| check_name("queue name", queue))?;
     options.tenant.iter().try_for_each(|tenant| check_name("tenant", tenant))?;
     options.dedupe.iter().try_for_each(|dedupe| check_name("deduplication key", &dedupe.key))?;
+    options.key.iter().try_for_each(|key| check_name("key", key))?;
+    labels::check_count(options.labels.len())?;
+    options.labels.iter().try_for_each(|(name, value)| labels::check(name, value))?;
+    if options.key.is_some() && options.queue.is_none() {
+        return Err(EngineError::invalid("a key orders runs within a queue, so the call needs a queue too"));
+    }
+    if options.max_wait.is_some() && !options.dedupe.as_ref().is_some_and(|dedupe| dedupe.debounce) {
+        return Err(EngineError::invalid("max_wait bounds a debounce, so the call needs a debounce too"));
+    }
     settings.limits.check_payload(&run.input, || format!("the input of {:?}", run.workflow))?;
     for pin in &options.directives.pins {
         settings.limits.check_payload(&pin.value, || format!("the pin of \"{}\"", pin.step))?;
@@ -132,7 +141,7 @@ impl Core {
         run: NewRun,
         here: Option<(Resolved, Reservation, Caller)>,
     ) -> Result<(StartedRun, Option<Box<Admitted>>), EngineError> {
-        let delay = run.options.delay;
+        let delay = run.options.delay.map(|delay| run.options.max_wait.map_or(delay, |most| most.min(delay)));
         let enqueued = |ticket| {
             delay.inspect(|&delay| self.announce_timer(after(self.settings.clock.now(), delay)));
             self.announce_work();
@@ -154,7 +163,9 @@ impl Core {
             }
         };
         let ticket = StartedRun { key, id: run.id.clone(), reports: reports_to.is_some() };
-        let Some((owner, (resolved, reservation, caller))) = run.owner.zip(here) else { return enqueued(ticket) };
+        // An operator may have paused or limited it.
+        let owner = run.owner.filter(|_| epoch != Epoch::default());
+        let Some((owner, (resolved, reservation, caller))) = owner.zip(here) else { return enqueued(ticket) };
         let facts = RunFacts {
             fence: Fence {
                 key,

@@ -12,6 +12,7 @@ use parking_lot::{MappedMutexGuard, MutexGuard};
 
 use super::Run;
 use super::mailbox::Mailbox;
+use crate::engine::Share;
 use crate::model::Waiting;
 use crate::model::time::after;
 use crate::replay::{BodyWaker, Op, OpId};
@@ -32,6 +33,8 @@ pub(super) struct Waits {
     lookups: BTreeMap<OpId, Arc<BodyWaker>>,
     /// Waits that poll: when each last looked, and when it looks next.
     polls: BTreeMap<OpId, (SystemTime, SystemTime)>,
+    /// How many of the waits are for shares of limits.
+    pub shares: usize,
 }
 
 /// What a wait finds when it looks.
@@ -81,7 +84,7 @@ struct Entered<'a> {
 impl Drop for Entered<'_> {
     fn drop(&mut self) {
         let mut waits = self.run.waits();
-        waits.waiting.remove(&self.op);
+        waits.shares -= usize::from(matches!(waits.waiting.remove(&self.op), Some(Waiting::Limit { .. })));
         waits.polls.remove(&self.op);
         self.until.map(|until| waits.timers.remove(&(until, self.op)));
         self.topic.inspect(|topic| waits.mailbox.stop_listening(topic, self.op));
@@ -110,6 +113,25 @@ impl Run {
     /// Waits until the time that `waiting` names.
     pub async fn wait(&self, op: &Op, waiting: Waiting) {
         self.wait_for(op, waiting.until(), waiting, None, |_, _| Look::<()>::Nothing).await;
+    }
+
+    /// Waits for a share of `limit`. Once the step's place in line is stored, the run can be suspended.
+    pub async fn share(self: &Arc<Self>, op: &Op, step: &str, limit: &'static str) -> Share {
+        let (share, mut working) = (Share::ask(self, limit, op.identity()), Some(op.working()));
+        let _entered = Entered { run: self, op: op.id(), until: None, topic: None };
+        {
+            let mut waits = self.waits();
+            waits.waiting.insert(op.id(), Waiting::Limit { step: step.to_owned(), limit: limit.to_owned() });
+            waits.shares += 1;
+        }
+        let granted = poll_fn(|cx| {
+            let mut in_line = false;
+            let granted = share.poll(cx, &mut in_line);
+            working = (!in_line).then(|| op.working());
+            granted
+        });
+        op.drive(pin!(granted)).await;
+        share
     }
 
     /// Waits until it is time to look again for what `waiting` names, having last `looked` then.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::{Recovery, Settings};
 use crate::engine::{Durable, Observer};
 use crate::error::EngineError;
-use crate::model::{Queue, Retention};
+use crate::model::{Limit, Queue, Retention};
 use crate::store::connect::PasswordProvider;
 use crate::store::driver::DriverPool;
 use crate::store::{Schema, Seal};
@@ -27,6 +27,7 @@ pub struct Builder {
     pub(crate) schema: String,
     pub(super) migrate: bool,
     pub(super) queues: Vec<Queue>,
+    pub(super) limits: Vec<Limit>,
 }
 
 impl Durable {
@@ -45,6 +46,7 @@ impl Durable {
             schema,
             migrate: true,
             queues: Vec::new(),
+            limits: Vec::new(),
         }
     }
 }
@@ -158,6 +160,12 @@ impl Builder {
     /// Declares a queue and its limits.
     pub fn queue(mut self, queue: Queue) -> Self {
         self.queues.push(queue);
+        self
+    }
+
+    /// Declares a limit on the steps that name it.
+    pub fn limit(mut self, limit: Limit) -> Self {
+        self.limits.push(limit);
         self
     }
 
@@ -275,15 +283,15 @@ impl Builder {
     /// # Errors
     ///
     /// [`Configuration`](crate::ErrorKind::Configuration) for a bad setting, no database URL, two workflows or steps
-    /// with one name, or a schema that this build cannot use. [`Database`](crate::ErrorKind::Database) if the database
-    /// cannot be reached; it does not wait for one.
+    /// with one name, a step's limit that nobody has declared, or a schema that this build cannot use.
+    /// [`Database`](crate::ErrorKind::Database) if the database cannot be reached; it does not wait for one.
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed name of a queue, tenant, executor or version.
     ///
     /// # Cancel safety
     ///
     /// If it is dropped, no engine is left running. A migration is one transaction.
     pub async fn launch(self) -> Result<Durable, EngineError> {
-        super::launch::launch(self).await
+        super::launch::launch(self).await.inspect(Durable::take_over_bulk_actions)
     }
 }
 

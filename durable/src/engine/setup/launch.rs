@@ -1,20 +1,21 @@
 //! Bringing an engine up.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
 use futures_util::future::{BoxFuture, try_join_all};
 
-use super::{Builder, connections};
+use super::{Builder, Settings, connections};
 use crate::engine::capacity::{Lenders, Memory, Residents};
 use crate::engine::run::activity;
 use crate::engine::{Core, Durable, fleet, replies, telemetry, upkeep, watch};
 use crate::error::{EngineError, ErrorKind, panic};
-use crate::model::Queue;
+use crate::model::{self, Limit, Queue};
 use crate::registry;
 use crate::store::connect::Target;
 use crate::store::writer::{self, Writer};
-use crate::store::{DedicatedConnection, Schema, Source, claims, leases, migrate, runs};
+use crate::store::{Db, DedicatedConnection, Schema, Source, adjustments, leases, migrate, runs};
 
 type Server = Option<Box<dyn Send>>;
 
@@ -24,10 +25,11 @@ pub(super) fn launch(builder: Builder) -> BoxFuture<'static, Result<Durable, Eng
 }
 
 async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
-    let Builder { settings, url, pool, password, fallback_url, drivers, seal, pool_size, schema, migrate, queues } =
+    let Builder { settings, url, pool, password, fallback_url, drivers, seal, pool_size, schema, migrate, queues, limits } =
         builder;
     settings.check()?;
     queues.iter().try_for_each(Queue::check)?;
+    limits.iter().try_for_each(Limit::check)?;
     if pool_size == 0 {
         return Err(EngineError::configuration("pool_size is zero; give 1 or more"));
     }
@@ -60,8 +62,9 @@ async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
         ));
     }
     for queue in &queues {
-        claims::declare(&db, queue).await?;
+        adjustments::declare_queue(&db, queue).await?;
     }
+    declare_limits(&db, &settings, &limits).await?;
     let asked = Instant::now();
     settings.clock.correct(asked, runs::now(&db).await?);
 
@@ -74,6 +77,7 @@ async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
         writer,
         fleet: Default::default(),
         upkeep: Default::default(),
+        shares: Default::default(),
         residents: Residents::new(settings.concurrency),
         memory: Memory::new(settings.memory_budget),
         watch: watch::Watch::default(),
@@ -116,7 +120,28 @@ async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
         let _stop = stop;
         std::future::pending().await
     });
-    Ok(Durable { core })
+    Ok(Durable::new(core))
+}
+
+/// Refuses an executor whose steps name a limit that neither it nor an earlier launch has declared. A test engine gives
+/// those no bounds, since its binary has the steps of every other test too.
+async fn declare_limits(db: &Db, settings: &Settings, limits: &[Limit]) -> Result<(), EngineError> {
+    for limit in limits {
+        adjustments::declare_limit(db, limit).await?;
+    }
+    let mut known: HashSet<&str> = limits.iter().map(|limit| &*limit.name).collect();
+    for (step, limit) in registry::limited_steps().filter(|(_, limit)| !settings.client_only && known.insert(limit)) {
+        if adjustments::is_known(db, &model::Target::Limit(limit.to_owned())).await? {
+            continue;
+        } else if settings.hooks.is_none() {
+            return Err(EngineError::configuration(format!(
+                "the step {step:?} has the limit {limit:?}, which nobody has declared; add \
+                 .limit(durable::Limit::new({limit:?})) to the builder, with its concurrency or its rate"
+            )));
+        }
+        adjustments::declare_limit(db, &Limit::new(limit)).await?;
+    }
+    Ok(())
 }
 
 /// A runtime that ends drops its tasks; the engine must then no longer count as live.

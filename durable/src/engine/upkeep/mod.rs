@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 pub(crate) use self::retention::prune;
 pub(super) use self::schedules::{Scheduler, from_attributes as declared_schedules};
 use super::Core;
+use crate::store::{failures, persist};
 
 /// What the rest of the engine can tell the scheduler.
 #[derive(Default)]
@@ -36,4 +37,6 @@ impl Upkeep {
 pub(super) fn spawn(core: &Arc<Core>, scheduler: Scheduler) {
     core.spawn(core.claimers.track_future(scheduler.run()));
     core.spawn(retention::run(core.clone()));
+    let db = core.db.clone();
+    core.spawn(async move { drop(persist("note old failures", || failures::catch_up(&db)).await) });
 }

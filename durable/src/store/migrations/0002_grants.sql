@@ -10,7 +10,10 @@ begin
     loop
         if g.on_runs then
             execute pg_catalog.format('grant %s on {s}.warnings, {s}.mailboxes, {s}.outbox, {s}.wakes, {s}.cascades, '
-                                      '{s}.requests, {s}.callbacks, {s}.activities, {s}.restarts to %s',
+                                      '{s}.requests, {s}.callbacks, {s}.activities, {s}.restarts, {s}.labels, '
+                                      '{s}.failures, {s}.unnoted_failures, {s}.actions, {s}.bulk_actions, '
+                                      '{s}.adjustments, {s}.tenant_turns, {s}.key_lines, {s}.key_changes, {s}.limits, '
+                                      '{s}.limit_waiters, {s}.limit_holders, {s}.limit_starts to %s',
                                       g.privilege_type, g.grantee);
         elsif g.privilege_type = 'INSERT' then
             execute pg_catalog.format('grant select, insert, update, delete on {s}.mailboxes, {s}.outbox to %s', g.grantee);

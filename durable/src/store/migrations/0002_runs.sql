@@ -2,7 +2,7 @@
 
 -- All at once and in one order, so that a migration that must give way has done nothing yet.
 lock table {s}.runs, {s}.entries, {s}.inbox, {s}.incidents, {s}.executors, {s}.pruner, {s}.queue_starts,
-           {s}.published in access exclusive mode;
+           {s}.published, {s}.queues in access exclusive mode;
 
 alter table {s}.runs
     -- The epoch at which an executor of format 2 last claimed the run, or 0. Once it is set, no older executor gets the run.
@@ -14,6 +14,8 @@ alter table {s}.runs
     add column retry text,
     -- It has had a request, so somebody may have to be told of its end.
     add column asked boolean,
+    -- What its queue's `per_key` counts it under.
+    add column queue_key text collate "C",
     -- These four are set by a recovery, and mean nothing while `recoveries` is 0. Where its journal then ended;
     add column stuck_at integer,
     -- at how many deaths in a row it had ended there;

@@ -176,7 +176,7 @@ begin
     end if;
     -- Starts that a clock, since set back, has put in the future.
     update {s}.queue_starts set at = present
-    where ctid = any (array(select s.ctid from {s}.queues q, lateral (
+    where ctid = any (array(select s.ctid from {s}.queue_limits() q, lateral (
         select ctid from {s}.queue_starts where queue = q.name and at > present + interval '5 seconds'
         for update skip locked) s where q.rate_starts is not null));
     next_due := least((select min(wake_at) from {s}.runs where wake_at > present),

@@ -10,6 +10,7 @@ use futures_util::future::BoxFuture;
 
 use super::execution::{Ended, Execution};
 use super::{Recorded, Step};
+use crate::engine::Share;
 use crate::engine::run::{Confined, Scope};
 use crate::error::Error;
 use crate::model::Cause;
@@ -35,9 +36,13 @@ impl<R, T, E> Step<R, T, E> {
 
     /// It is compiled for each step, so it does as little as it can itself.
     async fn run_body<F: Future<Output = R>>(&mut self, mut body: Pin<Box<F>>) {
+        let share = self.share.as_deref();
         let Some(recorded) = &self.recorded else {
             self.plain = Some(match self.nested_scope() {
-                Some(nested) => Confined::new(nested, body).await,
+                Some(nested) => {
+                    let mut body = Confined::new(nested, body);
+                    poll_fn(|cx| counted(share, || Pin::new(&mut body).poll(cx))).await
+                }
                 None => body.as_mut().await,
             });
             return;
@@ -46,7 +51,7 @@ impl<R, T, E> Step<R, T, E> {
         let (op, mut execution) = (&recorded.operation.op, Execution::begin(recorded, self.def, loan));
         let (mut body, mut returned) = (Confined::new(execution.scope.clone(), body), None);
         let poll = |cx: &mut Context<'_>| {
-            execution.poll(op, cx, &mut |cx| Pin::new(&mut body).poll(cx).map(|output| returned = Some(output)))
+            execution.poll(op, cx, &mut |cx| counted(share, || Pin::new(&mut body).poll(cx).map(|output| returned = Some(output))))
         };
         let ended = poll_fn(poll).await;
         drop(body);
@@ -96,6 +101,13 @@ impl<R, T, E> Step<R, T, E> {
             (None, _) => Attempted::Fatal(error),
         }
     }
+}
+
+/// An attempt counts against a rate from after its first poll, so that no delay can bring two calls closer than that.
+fn counted<T>(share: Option<&Share>, poll: impl FnOnce() -> T) -> T {
+    let polled = poll();
+    share.inspect(|share| share.begin());
+    polled
 }
 
 impl Recorded {

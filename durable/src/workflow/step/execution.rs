@@ -41,7 +41,7 @@ impl Execution {
         let (run, op, name, number) =
             (&recorded.operation.run, &recorded.operation.op, def.name, recorded.failures + 1);
         let (branch, started_at) = (recorded.operation.branch, run.now());
-        let facts = StepFacts { name, branch, started_at, has_a_transaction: loan.is_some() };
+        let facts = StepFacts { name, branch, started_at, has_a_transaction: loan.is_some(), limit: def.limit };
         let scope = recorded.operation.attempt_scope(number, Some(facts));
         scope.attempt.iter().for_each(|attempt| run.attempt_began(attempt));
         let event = StepEvent { run: RunEvent::of(&run.facts), name, attempt: number };

@@ -5,6 +5,7 @@
 mod attempt;
 mod execution;
 mod inputs;
+mod limit;
 mod timeout;
 mod transaction;
 
@@ -16,6 +17,7 @@ use self::inputs::Json;
 pub use self::inputs::{Inputs, Repeatable, again};
 pub use self::transaction::{KeptOpen, keep_open};
 use super::operation::Operation;
+use crate::engine::Share;
 use crate::engine::run::{Scope, escapes};
 use crate::model::{Cause, Waiting};
 use crate::registry::{Fits, Returns, StepDef};
@@ -33,6 +35,8 @@ pub struct Step<R, T, E> {
     /// The output of a plain call.
     plain: Option<R>,
     transaction: Option<Box<transaction::Attempt>>,
+    /// Of its limit, for the next attempt or the present one.
+    share: Option<Box<Share>>,
 }
 
 struct Recorded {
@@ -55,20 +59,29 @@ impl<R, T, E> Step<R, T, E> {
     ) -> Self {
         let mut capture = Some(capture);
         let (recorded, nested) = place(def, &mut |inputs| capture.take().map_or((), |capture| capture(inputs)));
-        Self { def, returns, retry_if, retry_after, recorded, nested, plain: None, transaction: None }
+        Self { def, returns, retry_if, retry_after, recorded, nested, plain: None, transaction: None, share: None }
     }
 
     /// The step's output, or `None` when it is time for an attempt.
     pub async fn next(&mut self) -> Option<R> {
-        let Some(recorded) = &mut self.recorded else { return self.plain.take() };
-        let returns = &self.returns;
-        if let Some(detour) = recorded.detour(self.def, returns.fits) {
-            detour.await?;
-        }
-        if !recorded.submitted {
-            recorded.operation.op.permit().await;
+        self.share.take_if(|share| share.has_begun());
+        let is_due = match &mut self.recorded {
+            None => self.plain.is_none(),
+            Some(recorded) => match recorded.detour(self.def, self.returns.fits) {
+                Some(detour) => detour.await.is_none(),
+                None => false,
+            },
+        };
+        if is_due || self.recorded.as_ref().is_some_and(|recorded| !recorded.submitted) {
+            let operation = self.recorded.as_ref().map(|recorded| &recorded.operation);
+            if let Some(limit) = self.def.limit.filter(|_| self.share.is_none()) {
+                self.share = limit::share(self.def.name, limit, operation, self.nested.as_deref()).await;
+            }
+            operation?.op.permit().await;
             return None;
         }
+        self.share = None;
+        let (Some(recorded), returns) = (&self.recorded, &self.returns) else { return self.plain.take() };
         Some(recorded.operation.op.result(|outcome| returns.decode(outcome.payload.as_ref(), outcome.error())).await)
     }
 
@@ -88,7 +101,7 @@ fn place(def: &'static StepDef, capture: &mut dyn FnMut(&mut Inputs)) -> (Option
         Some(scope) => {
             let mut inputs = Inputs::capture(None, capture);
             inputs.finish();
-            (None, Some(Box::new(scope.nest(def.name, inputs.fingerprint.digest()))))
+            (None, Some(Box::new(scope.nest(def.name, def.limit, inputs.fingerprint.digest()))))
         }
         None => {
             escapes::plain_call(def.name);

@@ -8,33 +8,16 @@ use std::collections::{BinaryHeap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::lane::{Lane, Stage};
+use super::order::{Fairness, Order, Rank};
 use crate::engine::Settings;
-use crate::model::{Epoch, RunKey};
-use crate::registry::{self, WorkflowDef};
-use crate::store::claims::{Holder, Idleness, News, Peek, Pick, QueueState};
+use crate::model::{RunKey, Target};
+use crate::store::claims::{Adjusted, Candidate, Holder, Idleness, News, Peek, Pick, QueueState};
 use crate::store::codes::Slot;
+use crate::store::turns::Tenancy;
 
 /// The most lanes read in one claim.
 const MAX_PEEKS: usize = 128;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    New,
-    Resumed,
-    /// It has its slot already, or will only be ended.
-    Exempt,
-}
-
-struct Lane {
-    stage: Stage,
-    priority: i32,
-    workflow: String,
-    queue: String,
-    tenant: String,
-    def: &'static WorkflowDef,
-    /// No run of the lane has a lower key.
-    head: RunKey,
-}
 
 /// Something that runs are counted against.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -48,42 +31,22 @@ enum Bucket<'a> {
 
 type Usage<'a> = HashMap<Bucket<'a>, u32>;
 
-/// Higher priority first, then first come.
-type Rank = (Reverse<i32>, RunKey);
-
 pub(super) struct Lanes {
     settings: Arc<Settings>,
     lanes: HashMap<String, Lane>,
     holders: Vec<Holder>,
     queues: HashMap<String, QueueState>,
     local: HashMap<String, u32>,
-}
-
-impl Lane {
-    /// Reads the column `lane`. `None` if this executor cannot run its runs.
-    fn parse(text: &str, head: RunKey, app_version: &str) -> Option<Self> {
-        let mut fields = text.split('\u{1f}');
-        let stage = match fields.next()? {
-            "n" => Stage::New,
-            "r" => Stage::Resumed,
-            _ => Stage::Exempt,
-        };
-        let priority = fields.next()?.parse().ok()?;
-        let (workflow, queue, tenant) =
-            (fields.next()?.to_owned(), fields.next()?.to_owned(), fields.next()?.to_owned());
-        let def =
-            registry::resolve(&workflow).filter(|_| fields.next().is_none_or(|version| version == app_version))?.def;
-        Some(Self { stage, priority, workflow, queue, tenant, def, head })
-    }
-
-    fn rank(&self, key: RunKey) -> Rank {
-        (Reverse(self.priority), key)
-    }
+    /// By name.
+    adjusted_workflows: HashMap<String, Adjusted>,
+    adjusted_tenants: HashMap<String, Adjusted>,
+    pub fairness: Fairness,
 }
 
 impl Lanes {
     pub fn new(settings: Arc<Settings>) -> Self {
-        Self { settings, lanes: HashMap::new(), holders: Vec::new(), queues: HashMap::new(), local: HashMap::new() }
+        let (lanes, holders, queues, local, adjusted_workflows, adjusted_tenants, fairness) = Default::default();
+        Self { settings, lanes, holders, queues, local, adjusted_workflows, adjusted_tenants, fairness }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -98,7 +61,7 @@ impl Lanes {
     pub fn next_free(&self) -> Option<SystemTime> {
         let spent =
             |state: &&QueueState| state.queue.rate_limit.is_some_and(|(starts, _)| state.recent_starts >= starts);
-        self.lanes.values().filter_map(|lane| self.queues.get(&lane.queue).filter(spent)?.next_free).min()
+        self.lanes.values().filter_map(|lane| self.queues.get(lane.queue()).filter(spent)?.next_free).min()
     }
 
     pub fn set_local(&mut self, runs_by_queue: HashMap<String, u32>) {
@@ -115,6 +78,20 @@ impl Lanes {
         }
         self.holders = news.holders;
         self.queues = news.queues.into_iter().map(|state| (state.queue.name.clone(), state)).collect();
+        let by_name = news.adjusted.into_iter().map(|adjusted| (adjusted.target.name().to_owned(), adjusted));
+        (self.adjusted_tenants, self.adjusted_workflows) =
+            by_name.partition(|(_, adjusted)| matches!(adjusted.target, Target::Tenant(_)));
+    }
+
+    fn is_fair(&self, lane: &Lane) -> bool {
+        self.queues.get(lane.queue()).is_some_and(|state| state.queue.fair)
+    }
+
+    /// The tenants that have lanes in fair queues, and of whom it is not known when they were last served. `None` if
+    /// there are no such lanes.
+    pub fn strangers(&mut self) -> Option<Vec<Tenancy>> {
+        let fair = self.lanes.values().filter(|lane| self.is_fair(lane)).map(|lane| &lane.tenancy).collect();
+        self.fairness.keep_only(&fair)
     }
 
     fn usage(&self) -> Usage<'_> {
@@ -129,20 +106,32 @@ impl Lanes {
     }
 
     fn limits<'a>(&self, lane: &'a Lane) -> impl Iterator<Item = (Bucket<'a>, u32)> + use<'a> {
-        let queue = self.queues.get(&lane.queue).map(|state| &state.queue);
+        let queue = self.queues.get(lane.queue()).map(|state| &state.queue);
         let rate = queue.and_then(|queue| queue.rate_limit).filter(|_| lane.stage == Stage::New);
+        let (workflow, tenant) = self.adjusted(lane);
         let limits = [
-            (Bucket::Queue(&lane.queue), queue.and_then(|queue| queue.concurrency)),
-            (Bucket::Workflow(&lane.workflow), lane.def.concurrency),
-            (Bucket::Tenant(&lane.tenant), self.settings.tenant_limit(&lane.tenant)),
-            (Bucket::Rate(&lane.queue), rate.map(|(starts, _)| starts)),
-            (Bucket::QueueHere(&lane.queue), queue.and_then(|queue| queue.executor_concurrency)),
+            (Bucket::Queue(lane.queue()), queue.and_then(|queue| queue.concurrency)),
+            (Bucket::Workflow(&lane.workflow), workflow.and_then(|it| it.concurrency).or(lane.def.concurrency)),
+            (Bucket::Tenant(lane.tenant()), tenant.and_then(|it| it.concurrency).or(self.settings.tenant_limit(lane.tenant()))),
+            (Bucket::Rate(lane.queue()), rate.map(|(starts, _)| starts)),
+            (Bucket::QueueHere(lane.queue()), queue.and_then(|queue| queue.executor_concurrency)),
         ];
         let applies = move |bucket| lane.stage != Stage::Exempt || matches!(bucket, Bucket::QueueHere(_));
         limits.into_iter().filter_map(move |(bucket, limit)| Some((bucket, limit.filter(|_| applies(bucket))?)))
     }
 
+    /// What an operator has set for its workflow and its tenant.
+    fn adjusted(&self, lane: &Lane) -> (Option<&Adjusted>, Option<&Adjusted>) {
+        (self.adjusted_workflows.get(&lane.workflow), self.adjusted_tenants.get(lane.tenant()))
+    }
+
     fn room<'a>(&self, lane: &'a Lane, usage: &Usage<'a>) -> usize {
+        let (workflow, tenant) = self.adjusted(lane);
+        let is_paused = workflow.into_iter().chain(tenant).any(|adjusted| adjusted.paused)
+            || self.queues.get(lane.queue()).is_some_and(|state| state.paused);
+        if is_paused && lane.stage == Stage::New {
+            return 0;
+        }
         let left =
             self.limits(lane).map(|(bucket, limit)| limit.saturating_sub(usage.get(&bucket).copied().unwrap_or(0)));
         left.min().map_or(usize::MAX, |left| left as usize)
@@ -170,12 +159,18 @@ impl Lanes {
         self.holders.iter().filter_map(idle).collect()
     }
 
+    fn order<'a>(&'a self, lanes: impl Iterator<Item = &'a Lane>) -> Order<'a> {
+        Order::new(&self.fairness, lanes.filter(|lane| self.is_fair(lane)))
+    }
+
     /// What to read in order to claim up to `wanted` runs. The last request may be for no rows: it only marks where
     /// the lanes that are not read begin.
     pub fn peeks(&self, wanted: usize) -> Vec<Peek> {
         let usage = self.usage();
-        let rooms = self.lanes.iter().map(|(text, lane)| (lane.rank(lane.head), text, self.room(lane, &usage)));
-        let mut open: Vec<_> = rooms.filter(|(_, _, room)| *room > 0).collect();
+        let rooms = self.lanes.iter().map(|(text, lane)| (lane, text, self.room(lane, &usage)));
+        let open: Vec<_> = rooms.filter(|(_, _, room)| *room > 0).collect();
+        let order = self.order(open.iter().map(|(lane, ..)| *lane));
+        let mut open: Vec<_> = open.into_iter().map(|(lane, text, room)| (order.rank(lane, lane.head), text, room)).collect();
         let read = open.len().min(MAX_PEEKS).min(wanted);
         if open.len() > read {
             open.select_nth_unstable(read);
@@ -187,7 +182,7 @@ impl Lanes {
             0 => wanted,
             _ => (2 * wanted / read).clamp(1, wanted),
         };
-        let peek = |(place, ((_, from), text, room)): (usize, (Rank, &String, usize))| {
+        let peek = |(place, (Rank { key: from, .. }, text, room)): (usize, (Rank, &String, usize))| {
             // One more than can be taken shows where the lane goes on, or that it ends.
             Peek { lane: text.clone(), from, most: share(place).min(room) + usize::from(place < read) }
         };
@@ -198,36 +193,43 @@ impl Lanes {
     pub fn pick(
         &self,
         peeks: &[Peek],
-        found: &[Vec<(RunKey, Epoch)>],
+        found: &[Vec<Candidate>],
         locked: &HashSet<RunKey>,
         most: usize,
         mut reserve: impl FnMut() -> bool,
     ) -> Vec<Pick> {
         let lanes: Vec<&Lane> = peeks.iter().map(|peek| &self.lanes[&peek.lane]).collect();
         // The rank of a lane's run number `index`, or the lowest that it could have if it was not read.
-        let next = |lane: usize, index: usize| {
+        let next = |order: &Order, lane: usize, index: usize| {
             let key = match found[lane].get(index) {
-                Some((key, _)) => *key,
+                Some(run) => run.key,
                 None if index < peeks[lane].most => return None,
-                None => found[lane].last().map_or(peeks[lane].from, |(key, _)| *key),
+                None => found[lane].last().map_or(peeks[lane].from, |run| run.key),
             };
-            Some(Reverse((lanes[lane].rank(key), lane, index)))
+            Some(Reverse((order.rank(lanes[lane], key), lane, index)))
         };
-        let mut heads: BinaryHeap<_> = (0..lanes.len()).filter_map(|lane| next(lane, 0)).collect();
+        let mut order = self.order(lanes.iter().copied());
+        let mut heads: BinaryHeap<_> = (0..lanes.len()).filter_map(|lane| next(&order, lane, 0)).collect();
         let (mut usage, mut picks) = (self.usage(), Vec::new());
-        while let Some(Reverse((_, number, index))) = heads.pop().filter(|_| picks.len() < most) {
+        while let Some(Reverse((rank, number, index))) = heads.pop().filter(|_| picks.len() < most) {
             let lane = lanes[number];
             if self.room(lane, &usage) == 0 && peeks[number].most > 0 {
                 continue;
             }
-            if found[number].get(index).is_some_and(|(key, _)| locked.contains(key)) {
-                heads.extend(next(number, index + 1));
+            // Its tenant has been served from another lane since.
+            if rank != order.rank(lane, rank.key) {
+                heads.extend(next(&order, number, index));
                 continue;
             }
-            let Some(&(key, epoch)) = found[number].get(index).filter(|_| reserve()) else { break };
-            let strict = lane.def.strict || self.queues.get(&lane.queue).is_some_and(|state| state.queue.strict);
+            if found[number].get(index).is_some_and(|run| locked.contains(&run.key)) {
+                heads.extend(next(&order, number, index + 1));
+                continue;
+            }
+            let Some(&run) = found[number].get(index).filter(|_| reserve()) else { break };
+            let strict = lane.def.strict || self.queues.get(lane.queue()).is_some_and(|state| state.queue.strict);
             let timeout = lane.def.timeout.or(self.settings.workflow_timeout);
-            let mut pick = Pick { key, epoch, slot: Slot::None, timeout, undoable: lane.def.compensates, rated: None };
+            let serves = self.is_fair(lane).then_some(&lane.tenancy).inspect(|tenancy| order.serve(tenancy)).cloned();
+            let mut pick = Pick { run, slot: Slot::None, timeout, undoable: lane.def.compensates, rated: None, serves };
             for (bucket, _) in self.limits(lane) {
                 *usage.entry(bucket).or_default() += 1;
                 match bucket {
@@ -237,17 +239,17 @@ impl Lanes {
                 }
             }
             picks.push(pick);
-            heads.extend(next(number, index + 1));
+            heads.extend(next(&order, number, index + 1));
         }
         picks
     }
 
     /// Moves each lane's head to its first run that was not `claimed`. Returns whether any moved.
-    pub fn advance(&mut self, peeks: &[Peek], found: &[Vec<(RunKey, Epoch)>], claimed: &HashSet<RunKey>) -> bool {
+    pub fn advance(&mut self, peeks: &[Peek], found: &[Vec<Candidate>], claimed: &HashSet<RunKey>) -> bool {
         let mut moved = !claimed.is_empty();
         for (peek, found) in peeks.iter().zip(found).filter(|(peek, _)| peek.most > 0) {
-            let left = found.iter().map(|(key, _)| *key).find(|key| !claimed.contains(key));
-            let beyond = found.last().filter(|_| found.len() == peek.most).map(|(key, _)| RunKey(key.0 + 1));
+            let left = found.iter().map(|run| run.key).find(|key| !claimed.contains(key));
+            let beyond = found.last().filter(|_| found.len() == peek.most).map(|run| RunKey(run.key.0 + 1));
             let head = left.or(beyond);
             moved |= head != Some(peek.from);
             match head.zip(self.lanes.get_mut(&peek.lane)) {

@@ -1,8 +1,11 @@
 //! Claims enqueued runs, in order and within every limit.
 
+mod lane;
 mod lanes;
 mod obstacles;
+mod order;
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -13,11 +16,11 @@ use self::lanes::Lanes;
 use self::obstacles::Obstacles;
 use crate::engine::Core;
 use crate::engine::run::load;
-use crate::model::Incarnation;
+use crate::model::{Incarnation, RunKey};
 use crate::model::time::between;
 use crate::registry;
-use crate::store::claims::{self, Horizon};
-use crate::store::{Backoff, DedicatedConnection, StoreResult};
+use crate::store::claims::{self, Horizon, Pick};
+use crate::store::{Backoff, DedicatedConnection, StoreResult, turns};
 
 /// The most runs in one claim.
 const BATCH: usize = 500;
@@ -55,6 +58,7 @@ struct Dispatcher {
     fresh_look: Instant,
     /// The last round found no free reservation, and so did not look.
     was_full: bool,
+    has_changed_keys: bool,
 }
 
 pub(super) async fn run(core: Arc<Core>) {
@@ -66,6 +70,7 @@ pub(super) async fn run(core: Arc<Core>) {
         workflows: registry::runnable(),
         fresh_look: Instant::now(),
         was_full: false,
+        has_changed_keys: false,
         core: core.clone(),
     };
     let mut backoff = Backoff::default();
@@ -108,34 +113,53 @@ impl Dispatcher {
         self.lanes.set_local(core.residents.by_queue());
         if self.lanes.peeks(1).is_empty() {
             self.refresh(None).await?;
-            if self.lanes.peeks(1).is_empty() {
-                return Ok(false);
-            }
+        }
+        let has_passed_turns = std::mem::take(&mut self.has_changed_keys) && turns::pass(&mut self.connection).await?;
+        if !has_passed_turns && self.lanes.peeks(1).is_empty() {
+            return Ok(false);
         }
         self.refresh(Some(me.incarnation)).await?;
+        if let Some(strangers) = self.lanes.strangers() {
+            let served = turns::served(&mut self.connection, &strangers, self.lanes.fairness.seen).await?;
+            self.lanes.fairness.learn(strangers, served);
+        }
         let (mut peeks, locked) =
             (self.lanes.peeks(core.residents.vacancies().min(BATCH)), self.obstacles.passed_over());
         peeks.iter_mut().filter(|peek| peek.most > 0).for_each(|peek| peek.most += locked.len());
         let found = claims::peek(&mut self.connection, &peeks).await?;
         let mut reservations = Vec::new();
-        let picks = self.lanes.pick(&peeks, &found, &locked, BATCH, || {
+        let mut picks = self.lanes.pick(&peeks, &found, &locked, BATCH, || {
             core.residents.reserve().map(|reservation| reservations.push(reservation)).is_some()
         });
+        let picked: Vec<RunKey> = picks.iter().map(|pick| pick.run.key).collect();
+        let mut gone = self.take_turns(&mut picks).await?;
         let rows = claims::claim(&mut self.connection, me, &core.settings.identity, &picks).await?;
 
         let mut runs = load::readable(&core, rows).await;
-        let claimed = runs.iter().map(|run| run.facts.fence.key).collect();
-        self.obstacles.note_claim(picks.iter().map(|pick| pick.key), &claimed);
-        let moved = self.lanes.advance(&peeks, &found, &claimed) || !self.obstacles.passed_over().is_subset(&locked);
-        let order: std::collections::HashMap<_, _> = picks.iter().map(|pick| pick.key).zip(0..).collect();
+        gone.extend(runs.iter().map(|run| run.facts.fence.key));
+        self.obstacles.note_claim(picked.iter().copied(), &gone);
+        let moved = self.lanes.advance(&peeks, &found, &gone) || !self.obstacles.passed_over().is_subset(&locked);
+        let order: HashMap<_, _> = picked.into_iter().zip(0..).collect();
         runs.sort_by_key(|run| order.get(&run.facts.fence.key).copied());
         load::claimed(&core, runs.into_iter().zip(reservations).collect()).await;
-        Ok(moved)
+        Ok(moved || has_passed_turns)
+    }
+
+    /// Leaves out the picks that must wait for their keys, and returns those of them that are out of their lanes.
+    async fn take_turns(&mut self, picks: &mut Vec<Pick>) -> StoreResult<HashSet<RunKey>> {
+        let keyed: Vec<i64> = picks.iter().filter(|pick| pick.run.has_queue_key).map(|pick| pick.run.key.0).collect();
+        if keyed.is_empty() {
+            return Ok(HashSet::new());
+        }
+        let refused: HashMap<RunKey, bool> = turns::take(&mut self.connection, keyed).await?.into_iter().collect();
+        picks.retain(|pick| !refused.contains_key(&pick.run.key));
+        Ok(refused.into_iter().filter_map(|(key, is_held)| is_held.then_some(key)).collect())
     }
 
     async fn refresh(&mut self, claimer: Option<Incarnation>) -> StoreResult<()> {
         let mut news = claims::news(&mut self.connection, &self.horizon, self.lanes.holder_keys(), claimer).await?;
         self.horizon = std::mem::take(&mut news.horizon);
+        self.has_changed_keys = news.has_changed_keys;
         self.lanes.update(news);
         self.lanes.set_local(self.core.residents.by_queue());
         for (run, notice) in self.obstacles.complaints(self.lanes.idle_holders()) {
