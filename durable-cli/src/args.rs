@@ -7,7 +7,8 @@ use clap::{Args, Parser, Subcommand};
 use durable::{Builder, Durable, Keys};
 
 use crate::commands::{
-    control, export, list, messages, migrate, prune, published, rerun, retry, schedules, serve, show, start,
+    adjust, bulk, control, export, list, messages, migrate, overview, prune, published, rerun, retry, schedules, serve,
+    show, start,
 };
 use crate::error::{Error, Exit, Result};
 
@@ -48,6 +49,9 @@ pub struct Database {
     /// A file of `id:base64` keys for what is encrypted [default: the list in DURABLE_KEYS, if set]
     #[arg(long, global = true, value_name = "FILE")]
     keys_file: Option<PathBuf>,
+    /// Your name, for the runs' histories [default: that of the system's user]
+    #[arg(long, global = true, env = "DURABLE_OPERATOR", hide_env_values = true, value_name = "NAME")]
+    operator: Option<String>,
     #[arg(skip)]
     engine: OnceLock<Durable>,
 }
@@ -58,6 +62,18 @@ pub enum Command {
     List(list::List),
     /// Show a run and the tree of its steps
     Show(show::Show),
+    /// Count the runs in each status
+    Counts,
+    /// Group the failed runs by workflow, step and kind of error
+    Failures(overview::Failures),
+    /// Count starts, successes and failures over time
+    Activity(overview::Activity),
+    /// List the queues, with their depths and limits
+    Queues,
+    /// List the limits on steps
+    Limits,
+    /// List the executors
+    Executors,
     /// Start a workflow by name
     Start(start::Start),
     /// Cancel runs and their children
@@ -68,6 +84,10 @@ pub enum Command {
     Resume(control::Resume),
     /// Continue runs that ended without success, keeping the steps that succeeded
     Retry(retry::Retry),
+    /// Retry, cancel or resume all runs that match, in a way that outlasts this command
+    Bulk(bulk::Bulk),
+    /// Pause a queue, workflow, tenant or limit, or change its limits; or list such changes
+    Adjust(adjust::Adjust),
     /// Make a new run from an old one, repeating only what a change touches
     Rerun(rerun::Rerun),
     /// Send a message to a run
@@ -80,7 +100,7 @@ pub enum Command {
     Follow(published::Follow),
     /// Print whole histories as JSON, one a line
     Export(export::Export),
-    /// List, create, pause, resume or delete schedules
+    /// List, create, pause, resume, trigger, backfill or delete schedules
     Schedules(schedules::Schedules),
     /// Create or upgrade the schema, or print the SQL for it
     Migrate(migrate::Migrate),
@@ -117,7 +137,9 @@ impl Database {
     /// Leaves the schema as it is.
     pub async fn connect(&self) -> Result<Durable> {
         let engine = self.builder()?.migrate(false).launch().await?;
-        Ok(self.engine.get_or_init(|| engine).clone())
+        let user = || ["USER", "USERNAME"].into_iter().find_map(|name| std::env::var(name).ok());
+        let operator = self.operator.clone().or_else(user).filter(|name| !name.is_empty());
+        Ok(self.engine.get_or_init(|| engine).acting_as(operator.as_deref().unwrap_or("command")))
     }
 
     /// Sends the last notifications, without which executors would only learn of a change at their next poll.

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use durable::__private::parse_label;
 use durable::{Filter, Status};
 
 use crate::time::parse_time;
@@ -51,6 +52,24 @@ pub struct Filters {
     /// Created before then
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     until: Option<SystemTime>,
+    /// Ended since then; the last to end come first
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    ended_since: Option<SystemTime>,
+    /// Ended before then
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    ended_until: Option<SystemTime>,
+    /// With this label; give it again to require another
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_label)]
+    label: Vec<(String, String)>,
+    /// That failed at the step or child with this name
+    #[arg(long, value_name = "NAME")]
+    failed_step: Option<String>,
+    /// With this text in their error, from the start of a word
+    #[arg(long, value_name = "TEXT")]
+    error: Option<String>,
+    /// In this group of `durable failures`
+    #[arg(long, value_name = "ID")]
+    failure_group: Option<String>,
 }
 
 /// Lists the statuses, so that the help and the completions have them.
@@ -83,5 +102,11 @@ impl Filters {
             .maybe(self.id_prefix, Filter::id_prefix)
             .maybe(self.since, Filter::created_after)
             .maybe(self.until, Filter::created_before)
+            .maybe(self.ended_since, Filter::ended_after)
+            .maybe(self.ended_until, Filter::ended_before)
+            .maybe(self.label, |filter, (name, value)| filter.label(name, value))
+            .maybe(self.failed_step, Filter::failed_step)
+            .maybe(self.error, Filter::error_contains)
+            .maybe(self.failure_group, Filter::failure_group)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use durable::__private::decode_text;
+use durable::__private::{decode_text, oversized_integer};
 use serde_json::Value;
 
 use crate::error::{Error, Exit, Result};
@@ -69,19 +69,4 @@ fn position(text: &str, offset: usize) -> String {
     let before = &text[..text.floor_char_boundary(offset)];
     let column = 1 + before.chars().rev().take_while(|&character| character != '\n').count();
     format!("line {} column {column}", before.split('\n').count())
-}
-
-/// Where valid JSON has an integer that the parser turns into a float without a word.
-fn oversized_integer(json: &str) -> Option<usize> {
-    let mut rest = json;
-    loop {
-        rest = &rest[rest.find(|character: char| matches!(character, '"' | '-' | '0'..='9'))?..];
-        let mut token = serde_json::Deserializer::from_str(rest).into_iter::<Value>();
-        let is_float = token.next()?.ok()?.is_f64();
-        let (literal, after) = rest.split_at(token.byte_offset());
-        if is_float && literal != "-0" && !literal.contains(['.', 'e', 'E']) {
-            return Some(json.len() - rest.len());
-        }
-        rest = after;
-    }
 }

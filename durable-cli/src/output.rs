@@ -44,6 +44,21 @@ impl Output {
         lines().into_iter().try_for_each(|line| self.verbatim(&(line.render(self.colour) + "\n")))
     }
 
+    /// Prints `items` as `{name: items}` for a script, or else as a table with these `titles`.
+    pub fn list<T: Serialize>(
+        &mut self,
+        name: &str,
+        items: &[T],
+        titles: &[&str],
+        row: impl Fn(&T) -> Vec<Line>,
+    ) -> Result {
+        let titles = items.first().map(|_| text::heading(titles));
+        self.either(&serde_json::json!({name: items}), || {
+            text::table(titles.into_iter().chain(items.iter().map(row)).collect())
+        })?;
+        if items.is_empty() { self.note(styled(text::DIM, "there are none")) } else { Ok(()) }
+    }
+
     pub fn json_line(&mut self, value: &impl Serialize) -> Result {
         let json = serde_json::to_string(value).map_err(|error| Error::new(Exit::Failed, error))?;
         self.verbatim(&(text::escape(&json) + "\n"))

@@ -14,8 +14,7 @@ pub const NOTABLE: Style = AnsiColor::Yellow.on_default();
 
 /// Whether a terminal would obey `character`, or reorder or break the line at it.
 pub fn is_active(character: char) -> bool {
-    character.is_control()
-        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{206f}')
+    character.is_control() || durable::__private::reorders_text(character)
 }
 
 /// Writes active characters as JSON does, so that escaped JSON is still the same JSON.

@@ -80,8 +80,8 @@ pub use tokio_postgres::Transaction;
 pub use {deadpool_postgres, tokio_postgres};
 
 pub use crate::client::{
-    Adjust, Bulk, FailedAttempt, History, Operation, OperationStatus, Page, Plan, PlannedOperation, Prune, Rerun, Retry, RetryAll,
-    RetryReport, Schedule,
+    Adjust, Bulk, FailedAttempt, History, Operation, OperationStatus, Page, Plan, PlannedOperation, Prune, Rerun,
+    Retry, RetryAll, RetryReport, Schedule,
 };
 #[cfg(feature = "encryption")]
 pub use crate::codec::Keys;
@@ -89,10 +89,10 @@ pub use crate::codec::{CodecError, Payload, Storable};
 pub use crate::engine::{Builder, Durable, Observer, Recovery, RunEvent, StepEvent};
 pub use crate::error::{EngineError, Error, ErrorKind, Result};
 pub use crate::model::{
-    Action, ActionKind, Adjustment, BulkAction, BulkPlan, BulkProgress, FailureGroup, Limit, LimitInfo, Period, Target,
-    AbandonedStep, ExecutorInfo, FailedCompensation, Failure, Filter, Incident, Isolation, Missed, Overlap,
+    AbandonedStep, Action, ActionKind, Adjustment, BulkAction, BulkPlan, BulkProgress, ExecutorInfo,
+    FailedCompensation, Failure, FailureGroup, Filter, Incident, Isolation, Limit, LimitInfo, Missed, Overlap, Period,
     PruneReport, Publication, Queue, QueueInfo, Retention, RunError, RunSummary, RunningStep, ScheduleInfo, Status,
-    StatusCount, StoredMessage, Stranded, StreamEvent, Trigger, Waiting, Warning, WarningKind, WorkflowInfo,
+    StatusCount, StoredMessage, Stranded, StreamEvent, Target, Trigger, Waiting, Warning, WarningKind, WorkflowInfo,
 };
 pub use crate::registry::{Configured, IntoInstance, Tool, ToolError, register, tools};
 pub use crate::replay::{OperationKind, Origin, Reason, StepRef};

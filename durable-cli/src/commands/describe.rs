@@ -1,6 +1,6 @@
 //! Words for where a run stands.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use durable::{RunSummary, Trigger, Waiting};
 
@@ -38,8 +38,28 @@ pub fn waiting(waiting: &Waiting) -> String {
         Waiting::Resume { step, input, .. } => format!("a resume, to run {step} with {input}"),
         Waiting::Decision { step, .. } => format!("retry --same-as {step}=N or --as-new {step}"),
         Waiting::Culprit { candidates, .. } => format!("retry --again with any of {}", candidates.join(", ")),
+        Waiting::Limit { step, limit, .. } => format!("the limit {limit:?}, to run {step}"),
+        Waiting::Key { key, behind, .. } => {
+            format!(
+                "earlier runs with the key {key:?}{}",
+                behind.as_ref().map(|id| format!(", first {id}")).unwrap_or_default()
+            )
+        }
+        Waiting::Pause { of, .. } => format!("the end of the pause of {of}"),
         other => format!("{other:?}"),
     }
+}
+
+/// Those of the limits that are set: across the fleet, for each executor and for each key, and the rate.
+pub fn limits(paused: bool, [all, executor, key]: [Option<u64>; 3], rate: Option<(u64, Duration)>) -> Vec<String> {
+    let words = [
+        paused.then(|| "paused".to_owned()),
+        all.map(|most| format!("{most} at once")),
+        executor.map(|most| format!("{most} per executor")),
+        key.map(|most| format!("{most} per key")),
+        rate.map(|(starts, period)| format!("{starts}/{}", humantime::format_duration(period))),
+    ];
+    words.into_iter().flatten().collect()
 }
 
 /// `None` for an ordinary call.

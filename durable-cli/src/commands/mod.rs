@@ -1,11 +1,14 @@
 //! One module for each command, or for a few that are alike.
 
+pub mod adjust;
+pub mod bulk;
 pub mod control;
 mod describe;
 pub mod export;
 pub mod list;
 pub mod messages;
 pub mod migrate;
+pub mod overview;
 mod plan;
 pub mod prune;
 pub mod published;
@@ -27,6 +30,14 @@ pub async fn run(command: Command, database: &Database, out: &mut Output) -> Res
     match command {
         Command::List(list) => list.run(database, out).await,
         Command::Show(show) => show.run(database, out).await,
+        Command::Counts => overview::counts(database, out).await,
+        Command::Failures(failures) => failures.run(database, out).await,
+        Command::Activity(activity) => activity.run(database, out).await,
+        Command::Queues => overview::queues(database, out).await,
+        Command::Limits => overview::limits(database, out).await,
+        Command::Executors => overview::executors(database, out).await,
+        Command::Bulk(bulk) => bulk.run(database, out).await,
+        Command::Adjust(adjust) => adjust.run(database, out).await,
         Command::Start(start) => start.run(database, out).await,
         Command::Cancel(cancel) => cancel.run(database, out).await,
         Command::Pause(ids) => ids.pause(database, out).await,

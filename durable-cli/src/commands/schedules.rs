@@ -1,16 +1,19 @@
 //! `durable schedules`
 
+use std::time::SystemTime;
+
 use clap::{Args, Subcommand};
 use durable::{Overlap, Schedule, ScheduleInfo};
 use serde_json::json;
 
+use super::start::started;
 use crate::args::Database;
 use crate::error::Result;
 use crate::filter::Maybe;
 use crate::input;
 use crate::output::Output;
 use crate::text::{DIM, Line, NOTABLE, heading, plain, styled, table};
-use crate::time::local;
+use crate::time::{local, parse_time};
 
 #[derive(Args)]
 pub struct Schedules {
@@ -28,6 +31,10 @@ enum Action {
     Pause(Name),
     /// Go on from the next tick
     Resume(Name),
+    /// Start a run now
+    Trigger(Name),
+    /// Start a run for each past tick in a range that has none
+    Backfill(Backfill),
     /// Delete a schedule; its runs go on
     Delete(Name),
 }
@@ -36,6 +43,18 @@ enum Action {
 struct Name {
     /// The schedule's name
     name: String,
+}
+
+#[derive(Args)]
+struct Backfill {
+    /// The schedule's name
+    name: String,
+    /// The start of the range: 3d, 2030-01-31 (local) or 2030-01-31T09:00:00Z
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    from: SystemTime,
+    /// Its end, which is included
+    #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "0s")]
+    until: SystemTime,
 }
 
 #[derive(Args)]
@@ -75,6 +94,14 @@ impl Schedules {
             Action::Delete(Name { name }) => {
                 engine.delete_schedule(&name).await?;
                 return out.either(&json!({"deleted": name}), || [plain(format!("deleted {name}"))]);
+            }
+            Action::Trigger(Name { name }) => {
+                return started(&engine, &engine.trigger_schedule(name).await?, None, out).await;
+            }
+            Action::Backfill(Backfill { name, from, until }) => {
+                let ids = engine.backfill_schedule(name, from, until).await?;
+                out.either(&json!({"ids": ids}), || ids.iter().map(plain))?;
+                return out.note(plain(format!("started {}", crate::bulk::runs(ids.len() as u64))));
             }
             Action::Pause(Name { name }) => engine.pause_schedule(&name).await.map(|()| name)?,
             Action::Resume(Name { name }) => engine.resume_schedule(&name).await.map(|()| name)?,

@@ -11,11 +11,14 @@ use tokio::net::TcpListener;
 
 use crate::args::Database;
 use crate::error::{Error, Exit, Result};
+use crate::filter::Maybe;
 use crate::output::Output;
 use crate::text::{NOTABLE, plain, styled};
 
 /// How long requests in flight may take once the command has been told to stop.
 const GRACE: Duration = Duration::from_secs(5);
+
+const SHORTEST_TOKEN: usize = 16;
 
 #[derive(Args)]
 #[command(after_help = "Callers need the token in DURABLE_TOKEN. Without that, one is generated and printed.")]
@@ -26,6 +29,14 @@ pub struct Serve {
     /// Refuse every request that would change something
     #[arg(long)]
     read_only: bool,
+    /// The header in which a proxy in front names the operator
+    #[arg(long, value_name = "HEADER", value_parser = parse_header)]
+    operator_header: Option<String>,
+}
+
+fn parse_header(text: &str) -> std::result::Result<String, &'static str> {
+    let is_a_name = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    is_a_name.then(|| text.to_owned()).ok_or("give the name of a header, such as X-Forwarded-User")
 }
 
 fn parse_address(text: &str) -> std::result::Result<SocketAddr, &'static str> {
@@ -43,7 +54,7 @@ impl Serve {
             Err(VarError::NotUnicode(_)) => return Err(Error::new(Exit::Usage, "DURABLE_TOKEN is not valid UTF-8")),
         };
         let engine = database.connect().await?;
-        let admin = Admin::new(&engine).token(&token);
+        let admin = Admin::new(&engine).token(&token).maybe(&self.operator_header, Admin::operator_header);
         let admin = if self.read_only { admin.read_only() } else { admin };
         // Before anything listens or says that it does.
         let refused = |error| Error::new(Exit::Usage, format!("cannot use DURABLE_TOKEN: {error}"));
@@ -56,6 +67,7 @@ impl Serve {
         let url = format!("http://{}/", listener.local_addr().map_err(cannot_listen)?);
         let stop =
             told_to_stop().map_err(|error| Error::new(Exit::Failed, format!("cannot catch signals: {error}")))?;
+        let is_short = token.trim().len() < SHORTEST_TOKEN;
         let token = generated.then_some(token);
         out.either(&json!({"url": url, "token": token}), || {
             [format!("listening on {url}")]
@@ -65,6 +77,14 @@ impl Serve {
         })?;
         if !self.listen.ip().is_loopback() {
             out.note(styled(NOTABLE, "warning: this is plain HTTP beyond loopback; put a proxy with TLS in front"))?;
+        }
+        if is_short {
+            out.note(styled(
+                NOTABLE,
+                format!(
+                    "warning: a token of under {SHORTEST_TOKEN} characters can be guessed; set a longer DURABLE_TOKEN"
+                ),
+            ))?;
         }
         out.flush()?;
 

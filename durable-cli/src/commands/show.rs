@@ -1,7 +1,7 @@
 //! `durable show`
 
 use clap::Args;
-use durable::{History, Incident, Publication, RunSummary, RunningStep, StoredMessage};
+use durable::{Action, History, Incident, Publication, RunSummary, RunningStep, StoredMessage};
 use serde::Serialize;
 
 use super::{describe, list, published, tree};
@@ -57,6 +57,7 @@ impl Show {
             ("Re-runs", list::rows(reruns)),
             ("Unread messages", table(history.unread.iter().map(|unread| message(unread, columns)).collect())),
             ("Recoveries and retries", table(history.incidents.iter().map(|one| incident(one, columns)).collect())),
+            ("Operators' actions", table(history.actions.iter().map(action).collect())),
             ("Backtrace", backtrace.unwrap_or_default().lines().map(plain).collect()),
         ];
         let mut page = table(facts(history, columns));
@@ -83,6 +84,7 @@ fn facts(History { run, input, output, patches, .. }: &History, columns: usize) 
         ("Stranded", run.stranded.map(|why| styled(BAD, why))),
         ("Started by", describe::trigger(&run.trigger).map(plain)),
         ("Queue", run.queue.as_ref().map(plain)),
+        ("Key", run.key.as_ref().map(plain)),
         ("Tenant", run.tenant.as_ref().map(plain)),
         ("Priority", (run.priority != 0).then(|| plain(run.priority))),
         ("App version", run.app_version.as_ref().filter(|version| !version.is_empty()).map(plain)),
@@ -100,6 +102,7 @@ fn facts(History { run, input, output, patches, .. }: &History, columns: usize) 
         ("Failed at", failure.and_then(|failure| failure.step.as_ref()).map(plain)),
         ("Error", failure.map(|failure| styled(BAD, clip(format!("{:#}", failure.error), columns.saturating_mul(10))))),
     ];
+    facts.extend(run.labels.iter().map(|(name, value)| ("Label", Some(plain(format!("{name}={value}"))))));
     for undo in failure.iter().flat_map(|failure| &failure.failed_compensations) {
         facts.push(("Not undone", Some(styled(BAD, clip(format!("{}: {:#}", undo.branch, undo.error), columns)))));
     }
@@ -131,6 +134,12 @@ fn message(message: &StoredMessage, columns: usize) -> Vec<Line> {
         message.payload.as_ref().map(|payload| plain(clip(payload, columns))).unwrap_or_default(),
         message.rejected.as_ref().map(|why| styled(BAD, format!("rejected: {why}"))).unwrap_or_default(),
     ]
+}
+
+fn action(action: &Action) -> Vec<Line> {
+    let by = action.by.as_ref().map(|name| format!(" by {name}")).unwrap_or_default();
+    let bulk = action.bulk.as_ref().map(|id| format!(", in the bulk action {id}")).unwrap_or_default();
+    vec![plain(local(action.at)), plain(format!("{}{by}{bulk}", action.kind))]
 }
 
 fn incident(incident: &Incident, columns: usize) -> Vec<Line> {

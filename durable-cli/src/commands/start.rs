@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use clap::Args;
-use durable::{Call, Durable, Status};
-use serde_json::json;
+use durable::__private::{calls_from_json, parse_label};
+use durable::{Call, Durable, Handle, Status};
+use serde_json::{Value, json};
 
 use super::describe;
 use crate::args::Database;
@@ -28,6 +29,15 @@ pub struct Start {
     /// Put the run in this queue
     #[arg(long)]
     queue: Option<String>,
+    /// Its key in a queue that limits the runs of each key
+    #[arg(long)]
+    key: Option<String>,
+    /// Give the run this label; repeat it for more
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_label)]
+    label: Vec<(String, String)>,
+    /// Start many runs, all or none. The input is then an array such as [{"id": "a", "input": {…}}]
+    #[arg(long, conflicts_with_all = ["id", "deduplicate", "wait"])]
+    each: bool,
     /// Count the run against this tenant's limit
     #[arg(long)]
     tenant: Option<String>,
@@ -52,14 +62,24 @@ impl Start {
     pub async fn run(self, database: &Database, out: &mut Output) -> Result {
         let arguments = input::json("the input", &self.input)?;
         let engine = database.connect().await?;
-        let call = (engine.call(self.workflow, &arguments))
-            .maybe(self.id, Call::id)
-            .maybe(self.queue, Call::queue)
-            .maybe(self.tenant, Call::tenant)
-            .maybe(self.priority, Call::priority)
-            .maybe(self.delay, Call::delay)
-            .maybe(self.timeout, Call::timeout)
-            .maybe(self.deduplicate, Call::deduplicate);
+        let with_options = |call: Call<Value>| {
+            (call.maybe(&self.id, Call::id))
+                .maybe(&self.queue, Call::queue)
+                .maybe(&self.key, Call::key)
+                .maybe(&self.label, |call, (name, value)| call.label(name, value))
+                .maybe(&self.tenant, Call::tenant)
+                .maybe(self.priority, Call::priority)
+                .maybe(self.delay, Call::delay)
+                .maybe(self.timeout, Call::timeout)
+                .maybe(&self.deduplicate, Call::deduplicate)
+        };
+        if self.each {
+            let calls = calls_from_json(&engine, &self.workflow, arguments)?;
+            let handles = engine.start_all(calls.into_iter().map(with_options)).await?;
+            let ids: Vec<&str> = handles.iter().map(Handle::id).collect();
+            return out.either(&json!({"ids": ids}), || ids.iter().map(plain));
+        }
+        let call = with_options(engine.call(&self.workflow, &arguments));
         started(&engine, call.start().await?.id(), self.wait.then_some(&[Status::Success]), out).await
     }
 }

@@ -14,19 +14,23 @@
 
 mod api;
 mod guard;
+mod operator;
 mod pages;
 pub(crate) mod params;
 pub(crate) mod problem;
 mod rerun;
 mod retry;
+pub(crate) mod start;
 mod token;
 
 use std::sync::Arc;
 
 use axum::Router;
+use axum::http::HeaderName;
 use axum::middleware::from_fn;
 use tokio::net::TcpListener;
 
+pub use self::operator::Operator;
 use self::token::Token;
 use crate::{Durable, EngineError};
 
@@ -40,6 +44,7 @@ pub struct Admin {
     engine: Durable,
     guard: Option<Guard>,
     read_only: bool,
+    operator_header: Option<String>,
 }
 
 #[derive(Clone)]
@@ -54,6 +59,8 @@ struct App {
     /// `None` under the application's own middleware.
     token: Option<Token>,
     read_only: bool,
+    operator_header: Option<HeaderName>,
+    activity: pages::RecentActivity,
 }
 
 type Shared = axum::extract::State<Arc<App>>;
@@ -68,7 +75,7 @@ impl App {
 impl Admin {
     /// For the runs in `engine`'s schema. A [client-only](crate::Builder::client_only) engine will do.
     pub fn new(engine: &Durable) -> Self {
-        Self { engine: engine.clone(), guard: None, read_only: false }
+        Self { engine: engine.clone(), guard: None, read_only: false, operator_header: None }
     }
 
     /// Admits the callers that have `token`: programs send `Authorization: Bearer TOKEN`, and browsers log in with it.
@@ -87,6 +94,12 @@ impl Admin {
         Self { read_only: true, ..self }
     }
 
+    /// Takes the name for the runs' histories from this header, which a proxy in front must set for every request.
+    /// An [`Operator`] comes first, and with neither the name is `admin`.
+    pub fn operator_header(self, name: impl Into<String>) -> Self {
+        Self { operator_header: Some(name.into()), ..self }
+    }
+
     /// The router. Mount it with [`Router::nest_service`], which matches the prefix with and without a trailing slash.
     ///
     /// # Errors
@@ -103,7 +116,12 @@ impl Admin {
                 ));
             }
         };
-        let app = Arc::new(App { engine: self.engine, token, read_only: self.read_only });
+        let header = |name: String| {
+            name.parse().map_err(|_| EngineError::configuration(format!("{name:?} cannot be the name of a header")))
+        };
+        let (engine, operator_header) = (self.engine, self.operator_header.map(header).transpose()?);
+        let app =
+            Arc::new(App { engine, token, read_only: self.read_only, operator_header, activity: Default::default() });
         // Route layers, so that merging this router into another leaves that one's fallback alone.
         Ok(api::routes(&app).merge(pages::routes(&app)).route_layer(from_fn(guard::every_request)).with_state(app))
     }

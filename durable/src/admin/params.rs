@@ -13,6 +13,8 @@ use serde::de::DeserializeOwned;
 use super::App;
 use super::problem::{Answer, Problem};
 use crate::Filter;
+use crate::codec::text::oversized_integer;
+use crate::model::labels;
 
 /// The names that [`Params::filter`] reads.
 pub(super) const FILTERS: &[&str] = &[
@@ -26,11 +28,20 @@ pub(super) const FILTERS: &[&str] = &[
     "id_prefix",
     "created_after",
     "created_before",
+    "ended_after",
+    "ended_before",
+    "label",
+    "failed_step",
+    "error",
+    "failure_group",
     "stranded",
     "backtraces",
     "limit",
     "after",
 ];
+
+/// Those of them that shape a page, and pick no runs.
+pub(super) const PAGING: &[&str] = &["backtraces", "limit", "after"];
 
 /// The pairs of a query string or a form. An empty value counts as absent, since forms send their blank fields.
 #[derive(Clone, Debug, Default)]
@@ -78,6 +89,22 @@ impl Params {
         Self(others.chain((!value.is_empty()).then(|| (name.to_owned(), value.to_owned()))).collect())
     }
 
+    /// Only the parameters that pick runs.
+    pub fn criteria(&self) -> Self {
+        let picks = |(name, value): &(&str, &str)| {
+            FILTERS.contains(name) && !PAGING.contains(name) && (*name, *value) != ("stranded", "false")
+        };
+        self.pairs().filter(picks).collect()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn time(&self, name: &str, now: SystemTime) -> Answer<Option<SystemTime>> {
+        self.get(name).map(|text| time(name, text, now)).transpose()
+    }
+
     /// A relative link to `page` with these parameters.
     pub fn link(&self, page: &str) -> String {
         let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(self.pairs()).finish();
@@ -98,6 +125,12 @@ impl Params {
                 "id_prefix" => filter.id_prefix(value),
                 "created_after" => filter.created_after(time(name, value, now)?),
                 "created_before" => filter.created_before(time(name, value, now)?),
+                "ended_after" => filter.ended_after(time(name, value, now)?),
+                "ended_before" => filter.ended_before(time(name, value, now)?),
+                "label" => labels::parse(value).map(|(name, value)| filter.label(name, value))?,
+                "failed_step" => filter.failed_step(value),
+                "error" => filter.error_contains(value),
+                "failure_group" => filter.failure_group(value),
                 "stranded" if self.parsed(name)? == Some(true) => filter.stranded(),
                 "backtraces" if self.parsed(name)? == Some(false) => filter.without_backtraces(),
                 "limit" => filter.limit(self.parsed(name)?.unwrap_or(Filter::DEFAULT_LIMIT)),
@@ -109,11 +142,17 @@ impl Params {
     }
 }
 
-fn time(name: &str, text: &str, now: SystemTime) -> Answer<SystemTime> {
+pub(super) fn time(name: &str, text: &str, now: SystemTime) -> Answer<SystemTime> {
     let exact = text.parse::<jiff::Timestamp>().ok().and_then(|time| SystemTime::try_from(time).ok());
     exact.or_else(|| now.checked_sub(humantime::parse_duration(text).ok()?)).ok_or_else(|| {
         Problem::invalid(format!("{name}={text:?} is neither a time like 2030-01-02T03:04:05Z nor an age like 2h"))
     })
+}
+
+impl<N: Into<String>, V: Into<String>> FromIterator<(N, V)> for Params {
+    fn from_iter<I: IntoIterator<Item = (N, V)>>(pairs: I) -> Self {
+        Self(pairs.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
+    }
 }
 
 impl<S: Sync> FromRequestParts<S> for Params {
@@ -176,5 +215,8 @@ pub(crate) fn json<T: DeserializeOwned>(what: &str, text: &[u8]) -> Answer<T> {
         false => refuse(error.inner()),
     })?;
     reader.end().map_err(|error| refuse(&error))?;
-    Ok(value)
+    match oversized_integer(&String::from_utf8_lossy(text)) {
+        Some(at) => Err(refuse(&format!("the integer at byte {at} does not fit in 64 bits, and would be rounded"))),
+        None => Ok(value),
+    }
 }

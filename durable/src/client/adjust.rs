@@ -53,7 +53,10 @@ impl Durable {
 
     /// What operators have set and not cleared, by kind and name.
     pub async fn adjustments(&self) -> Result<Vec<Adjustment>, EngineError> {
-        request(Some(&self.core), Request::survey("adjustments"), |_| async { Ok(adjustments::list(&self.core.db).await?) }).await
+        request(Some(&self.core), Request::survey("adjustments"), |_| async {
+            Ok(adjustments::list(&self.core.db).await?)
+        })
+        .await
     }
 
     /// [Pauses](Adjust::pause) the queue `name`.
@@ -128,7 +131,9 @@ impl Adjust {
             return Err(EngineError::new(ErrorKind::NotFound, format!("{target} is not declared and has no runs")));
         }
         if change.restricts() && leases::any_of_format_1(&core.db).await? {
-            return Err(EngineError::conflict("an executor of format 1 is alive, and would not obey; upgrade them all first"));
+            return Err(EngineError::conflict(
+                "an executor of format 1 is alive, and would not obey; upgrade them all first",
+            ));
         }
         adjustments::change(&core.db, target, change, actor.name.as_deref()).await?;
         tracing::info!(by = actor.name.as_deref(), ?change, "{target} has been adjusted");

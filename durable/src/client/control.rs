@@ -70,7 +70,9 @@ impl Durable {
     async fn stop(&self, asker: Asker, id: &str, force: bool) -> Result<(), EngineError> {
         let key = find(&self.core, id).await?.key;
         let cause = Cause::msg(if force { "terminated on request" } else { "cancelled on request" });
-        let stopped = control::stop(&self.core.db, (asker.fence, Some(&self.actor)), key, Status::Cancelled, &cause, force).await?;
+        let stopped =
+            control::stop(&self.core.db, (asker.fence, Some(&self.actor)), key, Status::Cancelled, &cause, force)
+                .await?;
         self.core.announce_stopped(&stopped);
         // The run is stopped now, so this must not fail. Executors finish whatever it leaves.
         let (mut backoff, mut last_progress) = (Backoff::default(), Instant::now());

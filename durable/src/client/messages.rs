@@ -137,8 +137,9 @@ impl Durable {
             let payload = payload.as_ref().map_err(Clone::clone)?;
             self.core.settings.limits.check_payload(payload, || format!("the event {name:?}"))?;
             let topic = event_topic(name, key);
-            self.core
-                .announce_mail(&inbox::emit(&self.core.db, self.by(asker.fence), &topic, payload, asker.once.as_deref()).await?);
+            self.core.announce_mail(
+                &inbox::emit(&self.core.db, self.by(asker.fence), &topic, payload, asker.once.as_deref()).await?,
+            );
             Ok(())
         };
         request(

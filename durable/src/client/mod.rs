@@ -32,10 +32,10 @@ pub use retry_all::{RetryAll, RetryReport};
 pub use schedules::Schedule;
 
 use crate::engine::{Core, Durable};
-use crate::model::{Actor, Fence};
-use crate::store::actions::By;
 use crate::error::EngineError;
 use crate::model::limits::{MAX_NAME, check_id};
+use crate::model::{Actor, Fence};
+use crate::store::actions::By;
 use crate::store::runs::{self, Found};
 
 impl Durable {

@@ -31,7 +31,10 @@ impl Durable {
     /// ```
     pub async fn failures(&self, since: impl Into<Option<SystemTime>>) -> Result<Vec<FailureGroup>, EngineError> {
         let since = since.into().map(storable);
-        request(Some(&self.core), Request::survey("failures"), |_| async { Ok(failures::groups(&self.core.db, since).await?) }).await
+        request(Some(&self.core), Request::survey("failures"), |_| async {
+            Ok(failures::groups(&self.core.db, since).await?)
+        })
+        .await
     }
 
     /// Starts, successes, failures and durations over about the last `span`, in 30 periods of whole seconds, oldest first.
@@ -50,7 +53,8 @@ impl Durable {
 
     /// The [limits on steps](crate::Limit) that have been declared, by name.
     pub async fn limits(&self) -> Result<Vec<LimitInfo>, EngineError> {
-        request(Some(&self.core), Request::survey("limits"), |_| async { Ok(shares::limits(&self.core.db).await?) }).await
+        request(Some(&self.core), Request::survey("limits"), |_| async { Ok(shares::limits(&self.core.db).await?) })
+            .await
     }
 
     /// The workflows that have runs or a live executor, by name.

@@ -201,13 +201,7 @@ impl Orders {
     }
 
     /// Retries the run `id`, or unless `for_real` only works out what that would do.
-    pub async fn carry_out(
-        &self,
-        core: &Core,
-        by: By<'_>,
-        id: &str,
-        for_real: bool,
-    ) -> Result<Retried, EngineError> {
+    pub async fn carry_out(&self, core: &Core, by: By<'_>, id: &str, for_real: bool) -> Result<Retried, EngineError> {
         check_id(id)?;
         let version = self.version.as_deref();
         version

@@ -43,15 +43,20 @@ impl Durable {
             }
             return Ok(handles);
         }
-        let calls = calls.into_iter().zip(1..).map(|(call, nth)| call.into_run_on(self).map_err(|error| of_call(nth, &error)));
+        let calls =
+            calls.into_iter().zip(1..).map(|(call, nth)| call.into_run_on(self).map_err(|error| of_call(nth, &error)));
         let (runs, decoders): (Vec<_>, Vec<_>) = calls.collect::<Result<_, _>>()?;
         let found = self.enqueue_all(&runs).await?.into_iter().zip(decoders);
-        Ok(found.map(|(run, decoders)| Handle::new(Some(self.core.clone()), run.id, Link::Key(run.key), decoders)).collect())
+        Ok(found
+            .map(|(run, decoders)| Handle::new(Some(self.core.clone()), run.id, Link::Key(run.key), decoders))
+            .collect())
     }
 
     async fn enqueue_all(&self, runs: &[NewRun]) -> Result<Vec<starts::Enqueued>, EngineError> {
         let core = &self.core;
-        runs.iter().zip(1..).try_for_each(|(run, nth)| check_new_run(&core.settings, run).map_err(|error| of_call(nth, &error)))?;
+        runs.iter()
+            .zip(1..)
+            .try_for_each(|(run, nth)| check_new_run(&core.settings, run).map_err(|error| of_call(nth, &error)))?;
         if core.has_stopped() {
             return Err(EngineError::shut_down());
         }

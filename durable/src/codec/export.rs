@@ -71,7 +71,9 @@ fn json_text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<u8
 fn can_be_inlined(json: &[u8]) -> bool {
     let survives = |json: &[u8]| {
         let rebuilt = json_text(&mut serde_json::Deserializer::from_slice(json)).ok().flatten();
-        rebuilt.is_some_and(|rebuilt| rebuilt == json || str::from_utf8(json).is_ok_and(|json| rebuilt == tidied(json).as_bytes()))
+        rebuilt.is_some_and(|rebuilt| {
+            rebuilt == json || str::from_utf8(json).is_ok_and(|json| rebuilt == tidied(json).as_bytes())
+        })
     };
     survives(json) && survives(&[&[b'['; HEADROOM], json, &[b']'; HEADROOM]].concat())
 }
@@ -82,7 +84,9 @@ fn tidied(json: &str) -> String {
         let digits = token.bytes().filter(u8::is_ascii_digit).collect::<Vec<_>>();
         let is_short = digits.split(|&digit| digit != b'0').next().map_or(0, <[u8]>::len) + 15
             >= digits.iter().rposition(|&digit| digit != b'0').map_or(0, |last| last + 1);
-        let float = token.parse::<f64>().ok().filter(|float| token.contains('.') && is_short && (float.is_normal() || !token.contains(|c| matches!(c, '1'..='9'))));
+        let float = token.parse::<f64>().ok().filter(|float| {
+            token.contains('.') && is_short && (float.is_normal() || !token.contains(|c| matches!(c, '1'..='9')))
+        });
         float.map_or_else(|| token.to_owned(), |float| serde_json::json!(float).to_string())
     };
     super::text::tokens(json).map(tidy).collect()

@@ -164,7 +164,10 @@ fn an_export_is_readable_where_it_can_be() {
 fn json_from_postgres_is_exported_as_json_unless_that_would_round_it() {
     let exported = |text: &str| serde_json::to_value(Payload::from_parts(JSON, text.into())).unwrap();
     let spaced = r#"{"price": 19.90, "tiny": 0.0000001, "none": 0.00, "say": ["a, \" b\\", true]}"#;
-    assert_eq!(exported(spaced)["value"], json!({"price": 19.9, "tiny": 1e-7, "none": 0.0, "say": ["a, \" b\\", true]}));
+    assert_eq!(
+        exported(spaced)["value"],
+        json!({"price": 19.9, "tiny": 1e-7, "none": 0.0, "say": ["a, \" b\\", true]})
+    );
     for long in [r#"{"a": 0.12345678901234567890123}"#, r#"{"a": 123456789012345678901234567890}"#] {
         assert!(exported(long)["base64"].is_string(), "{long}");
     }

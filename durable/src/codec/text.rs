@@ -49,17 +49,21 @@ pub(super) fn tokens(json: &str) -> impl Iterator<Item = (usize, &str)> {
             is_escaped = !was_escaped && c == '\\';
             !was_escaped && c == '"'
         };
-        end = start + match rest.strip_prefix('"') {
-            Some(string) => string.find(closes).map_or(rest.len(), |close| close + 2),
-            None => rest.find(|c: char| c.is_ascii_whitespace() || "{}[]:,".contains(c)).map_or(rest.len(), |at| at.max(1)),
-        };
+        end = start
+            + match rest.strip_prefix('"') {
+                Some(string) => string.find(closes).map_or(rest.len(), |close| close + 2),
+                None => rest
+                    .find(|c: char| c.is_ascii_whitespace() || "{}[]:,".contains(c))
+                    .map_or(rest.len(), |at| at.max(1)),
+            };
         Some((start, &json[start..end]))
     })
 }
 
 /// Where valid JSON has an integer that the parser turns into a float without a word.
 pub fn oversized_integer(json: &str) -> Option<usize> {
-    let is_an_integer = |token: &str| token.strip_prefix('-').unwrap_or(token).bytes().all(|byte| byte.is_ascii_digit());
+    let is_an_integer =
+        |token: &str| token.strip_prefix('-').unwrap_or(token).bytes().all(|byte| byte.is_ascii_digit());
     let fits = |token: &str| token.parse::<u64>().is_ok() || token.parse::<i64>().is_ok();
     tokens(json).find(|(_, token)| is_an_integer(token) && !fits(token)).map(|(offset, _)| offset)
 }

@@ -134,6 +134,7 @@ pub fn parse_rate(text: &str) -> Result<(u32, Duration), EngineError> {
         let one = if period.trim().starts_with(char::is_alphabetic) { "1" } else { "" };
         Some((count.trim().parse().ok()?, humantime::parse_duration(&format!("{one}{}", period.trim())).ok()?))
     };
-    let rate = text.split_once('/').and_then(read).filter(|(count, period): &(u32, Duration)| *count > 0 && !period.is_zero());
+    let rate =
+        text.split_once('/').and_then(read).filter(|(count, period): &(u32, Duration)| *count > 0 && !period.is_zero());
     rate.ok_or_else(|| EngineError::invalid(format!("{text:?} is not a rate such as 25/s or 600/5m")))
 }

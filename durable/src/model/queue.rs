@@ -23,7 +23,15 @@ pub struct Queue {
 impl Queue {
     /// A queue with no limits.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), concurrency: None, executor_concurrency: None, rate_limit: None, strict: false, per_key: None, fair: false }
+        Self {
+            name: name.into(),
+            concurrency: None,
+            executor_concurrency: None,
+            rate_limit: None,
+            strict: false,
+            per_key: None,
+            fair: false,
+        }
     }
 
     /// The most runs of this queue that execute at once, across the fleet.

@@ -144,7 +144,11 @@ pub(crate) async fn news(
             }
             kind @ ("workflow" | "tenant") => {
                 let target = if kind == "tenant" { Target::Tenant } else { Target::Workflow }(row.try_get("name")?);
-                news.adjusted.push(Adjusted { target, paused: flag == Some(true), concurrency: count(&row, "number")? });
+                news.adjusted.push(Adjusted {
+                    target,
+                    paused: flag == Some(true),
+                    concurrency: count(&row, "number")?,
+                });
             }
             "lane" => news.lanes.push((row.try_get("name")?, RunKey(number))),
             _ => {
@@ -195,10 +199,7 @@ pub(crate) struct Candidate {
 }
 
 /// Answers each of `peeks` with runs in order. It runs under the claim lock.
-pub(crate) async fn peek(
-    connection: &mut DedicatedConnection,
-    peeks: &[Peek],
-) -> StoreResult<Vec<Vec<Candidate>>> {
+pub(crate) async fn peek(connection: &mut DedicatedConnection, peeks: &[Peek]) -> StoreResult<Vec<Vec<Candidate>>> {
     const SQL: &str = "
         select u.n, r.* from unnest($1, $2, $3) with ordinality u (lane, first, most, n),
         lateral (select key, epoch, queue_key is not null as has_queue_key from {s}.runs where lane = u.lane and key + 0 >= u.first

@@ -25,8 +25,7 @@ pub(crate) async fn stop(
     cause: &Cause,
     force: bool,
 ) -> StoreResult<Vec<RunKey>> {
-    const IF_STOPPED: &str =
-        "select key from {s}.runs where key = $5 and finished_at is null and (stopping is null or $6) for no key update";
+    const IF_STOPPED: &str = "select key from {s}.runs where key = $5 and finished_at is null and (stopping is null or $6) for no key update";
     let kind = if force { ActionKind::Terminate } else { ActionKind::Cancel };
     let note = actor.map(|actor| By { actor, fence: by }.noting_for(kind, IF_STOPPED).bind(key.0).bind(force));
     let stop =

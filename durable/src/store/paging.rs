@@ -144,13 +144,15 @@ pub(crate) async fn index(db: &Db, run: RunKey, window: Window<'_>) -> StoreResu
         of_run("select count(*) from {s}.runs where parent_key = $1"),
         of_run("select count(*) from {s}.incidents where run_key = $1"),
     ];
-    let Ok([own, children, incidents, warned, acted, running, operations, unread, patches, all_children, all_incidents]) =
-        <[_; 11]>::try_from(db.snapshot(&queries).await?)
+    let Ok(
+        [own, children, incidents, warned, acted, running, operations, unread, patches, all_children, all_incidents],
+    ) = <[_; 11]>::try_from(db.snapshot(&queries).await?)
     else {
         return Ok(None);
     };
     let Some((dossier, first)) =
-        Dossier::new(&db.seal.for_show(), &own, &children, &incidents, &warned, &acted, &running)?.zip(operations.first())
+        Dossier::new(&db.seal.for_show(), &own, &children, &incidents, &warned, &acted, &running)?
+            .zip(operations.first())
     else {
         return Ok(None);
     };

@@ -286,6 +286,7 @@ pub(crate) async fn start_by_hand(
         .bind(name)
         .column(runs, |(id, _)| id.as_str())
         .column(runs, |&(_, at)| json(&Trigger::Schedule { name: name.to_owned(), at }));
-    query.sql = format!("with started as ({START}), noted as ({}) select id from started order by key", query.sql).into();
+    query.sql =
+        format!("with started as ({START}), noted as ({}) select id from started order by key", query.sql).into();
     super::query::values(&db.run_all(&[super::control::fence(by.fence), query]).await?[1])
 }

@@ -185,7 +185,8 @@ impl<'a> Search<'a> {
         }
         let Some(text) = criteria.error.as_deref() else { return Ok(()) };
         let has_text = format!("strpos(lower(t.error), lower({})) > 0", self.argument(text));
-        let Some(words) = failures::words(text).map(|words| format!("t.words @@ {}::tsquery", self.argument(words))) else {
+        let Some(words) = failures::words(text).map(|words| format!("t.words @@ {}::tsquery", self.argument(words)))
+        else {
             let route = self.require_row("failures", &has_text, "t.run");
             self.ordered.push(route);
             return Ok(());
@@ -217,7 +218,8 @@ impl<'a> Search<'a> {
         };
         let queries: Vec<_> = [Query::new(WALK_AN_INDEX)].into_iter().chain(all.iter().map(probe)).collect();
         let counts = db.run_all(&queries).await?.split_off(1);
-        let counts = counts.iter().map(|rows| Ok(scalar(rows)?.unwrap_or(NARROW))).collect::<StoreResult<Vec<i64>>>()?;
+        let counts =
+            counts.iter().map(|rows| Ok(scalar(rows)?.unwrap_or(NARROW))).collect::<StoreResult<Vec<i64>>>()?;
         let in_order = if self.by_ending.is_some() { 1 } else { self.ordered.len() };
         Ok(match counts.into_iter().zip(0..).min() {
             Some((runs, place)) if runs < NARROW => (all[place].clone(), place < in_order),

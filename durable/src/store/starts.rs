@@ -112,8 +112,12 @@ impl NewRun {
     /// Whether it needs none of the columns that [`insert`]'s short statement leaves at their defaults.
     fn is_plain(&self) -> bool {
         let Options { tenant, priority, delay, timeout, directives, .. } = &self.options;
-        let options =
-            !self.is_equipped() && tenant.is_none() && *priority == 0 && delay.is_none() && timeout.is_none() && directives.is_empty();
+        let options = !self.is_equipped()
+            && tenant.is_none()
+            && *priority == 0
+            && delay.is_none()
+            && timeout.is_none()
+            && directives.is_empty();
         options && self.trigger == Trigger::Call && !self.handling && !self.undoable && self.traceparent.is_none()
     }
 }
@@ -235,12 +239,18 @@ pub(super) fn insert<'a>(identity: &'a Identity, seal: &Seal, runs: &[&'a NewRun
 }
 
 /// Enqueues `runs` in their order, and returns for each the run that it has made or found.
-pub(crate) async fn enqueue_all(transaction: &Open<'_>, identity: &Identity, runs: &[NewRun]) -> StoreResult<Vec<Enqueued>> {
+pub(crate) async fn enqueue_all(
+    transaction: &Open<'_>,
+    identity: &Identity,
+    runs: &[NewRun],
+) -> StoreResult<Vec<Enqueued>> {
     const FIND: &str = "
         select r.* from unnest($1) with ordinality u (id, n),
                lateral (select key, id, workflow from {s}.runs where id = u.id offset 0) r order by n";
     let (seal, mut found) = (transaction.seal(), Vec::with_capacity(runs.len()));
-    let are_alike = |one: &NewRun, next: &NewRun| [one, next].iter().all(|run| run.options.dedupe.is_none() && run.input.size() < 16 << 10);
+    let are_alike = |one: &NewRun, next: &NewRun| {
+        [one, next].iter().all(|run| run.options.dedupe.is_none() && run.input.size() < 16 << 10)
+    };
     for page in runs.chunk_by(are_alike).flat_map(|alike| alike.chunks(500)) {
         let query = match page {
             [run] => enqueue_query(ENQUEUE, seal, run),

@@ -30,7 +30,8 @@ pub(crate) async fn served(
                lateral (select * from {s}.tenant_turns where queue = u.queue and tenant = u.tenant offset 0) t
         union all
         select * from {s}.tenant_turns where served > coalesce($3, (select max(served) - 1 from {s}.tenant_turns))";
-    let query = Query::new(SQL).column(wanted, |(queue, _)| &**queue).column(wanted, |(_, tenant)| &**tenant).bind(seen);
+    let query =
+        Query::new(SQL).column(wanted, |(queue, _)| &**queue).column(wanted, |(_, tenant)| &**tenant).bind(seen);
     let rows = connection.hold(&[query]).await?;
     rows[0].iter().map(|row| Ok(((row.try_get("queue")?, row.try_get("tenant")?), row.try_get("served")?))).collect()
 }

@@ -101,7 +101,9 @@ impl<T, E> Call<T, E> {
             return Err(EngineError::invalid("a scheduled call can have no id, delay, deduplication key or pin"));
         }
         if options.key.is_some() || !options.labels.is_empty() {
-            return Err(EngineError::invalid("a scheduled call can have no key or label; its workflow can label itself"));
+            return Err(EngineError::invalid(
+                "a scheduled call can have no key or label; its workflow can label itself",
+            ));
         }
         Ok((invocation.workflow, invocation.input?, options))
     }
@@ -147,7 +149,9 @@ impl<T, E> Call<T, E> {
 
     /// The engine to use, where a process has several.
     pub fn on(self, engine: &Durable) -> Self {
-        self.with(|request| (request.engine, request.options.actor) = (Some(engine.core.clone()), engine.actor.name.clone()))
+        self.with(|request| {
+            (request.engine, request.options.actor) = (Some(engine.core.clone()), engine.actor.name.clone())
+        })
     }
 
     /// Puts the run in a queue, from which any executor that has the workflow takes it.

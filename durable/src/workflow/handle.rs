@@ -37,7 +37,7 @@ pub(crate) enum Link {
 }
 
 impl<T, E> Handle<T, E> {
-    pub(super) fn new(core: Option<Arc<Core>>, id: String, link: Link, decoders: Decoders<T, E>) -> Self {
+    pub(crate) fn new(core: Option<Arc<Core>>, id: String, link: Link, decoders: Decoders<T, E>) -> Self {
         Self { core, id, link, decoders }
     }
 

@@ -14,10 +14,10 @@ use crate::codec::{self, Fingerprint, Payload};
 use crate::engine::run::Scope;
 use crate::engine::{Core, Settings};
 use crate::error::{EngineError, ErrorKind};
-use crate::store::actions::By;
 use crate::model::Actor;
 use crate::model::limits::{check_id, check_name};
 use crate::replay::OperationKind;
+use crate::store::actions::By;
 use crate::store::inbox::{self, Message, Topic, event_topic};
 
 /// Takes the oldest unread message on `topic`, waiting up to `timeout` for one. `None` means that it timed out; with
@@ -126,9 +126,15 @@ impl Outgoing {
         Message { to: &self.to, topic: &self.topic, payload: &self.payload, idempotency_key }
     }
 
-    pub async fn send(outgoing: &Result<Self, EngineError>, core: &Arc<Core>, actor: &Actor, asker: Asker) -> Result<(), EngineError> {
+    pub async fn send(
+        outgoing: &Result<Self, EngineError>,
+        core: &Arc<Core>,
+        actor: &Actor,
+        asker: Asker,
+    ) -> Result<(), EngineError> {
         let outgoing = outgoing.as_ref().map_err(Clone::clone)?;
-        let key = inbox::send(&core.db, By { actor, fence: asker.fence }, &outgoing.message(asker.once.as_deref())).await?;
+        let key =
+            inbox::send(&core.db, By { actor, fence: asker.fence }, &outgoing.message(asker.once.as_deref())).await?;
         core.announce_mail(&[key.ok_or_else(|| EngineError::no_such_run(&outgoing.to))?]);
         Ok(())
     }
@@ -155,7 +161,9 @@ pub fn send<M: Serialize + ?Sized>(id: &str, topic: &str, message: &M) -> impl F
     let outgoing = Outgoing::new(&run.settings, id, topic, message, None);
     let operation = Outgoing::request(&outgoing).call(Some(std::panic::Location::caller()));
     async move {
-        match request::from_run(&run, operation, |asker| Outgoing::send(&outgoing, run.core(), Actor::NOBODY, asker)).await {
+        match request::from_run(&run, operation, |asker| Outgoing::send(&outgoing, run.core(), Actor::NOBODY, asker))
+            .await
+        {
             Ok(()) => true,
             Err(error) if error.kind() == ErrorKind::NotFound => false,
             Err(error) => request::fail(&run, error).await,

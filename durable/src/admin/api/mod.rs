@@ -1,5 +1,7 @@
 //! The JSON API under `/api/v1`. `openapi.json` describes each route.
 
+mod adjustments;
+mod bulk;
 mod published;
 mod read;
 mod schedules;
@@ -35,6 +37,16 @@ pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
         .route("/schedules/{name}", delete(schedules::delete))
         .route("/schedules/{name}/pause", post(schedules::pause))
         .route("/schedules/{name}/resume", post(schedules::resume))
+        .route("/schedules/{name}/trigger", post(schedules::trigger))
+        .route("/schedules/{name}/backfill", post(schedules::backfill))
+        .route("/workflows/{name}/executions/batch", post(write::start_all))
+        .route("/workflows/{name}/pause", post(adjustments::pause_workflow))
+        .route("/workflows/{name}/resume", post(adjustments::resume_workflow))
+        .route("/queues/{name}/pause", post(adjustments::pause_queue))
+        .route("/queues/{name}/resume", post(adjustments::resume_queue))
+        .route("/adjustments", post(adjustments::change))
+        .route("/bulk", post(bulk::start))
+        .route("/bulk/{id}/stop", post(bulk::stop))
         .route_layer(from_fn_with_state(app.clone(), guard::writable));
     let guarded = Router::new()
         .route("/openapi.json", get(([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json"))))
@@ -53,6 +65,13 @@ pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
         .route("/queues", get(read::queues))
         .route("/executors", get(read::executors))
         .route("/schedules", get(schedules::list))
+        .route("/limits", get(read::limits))
+        .route("/failures", get(read::failures))
+        .route("/activity", get(read::activity))
+        .route("/adjustments", get(adjustments::list))
+        .route("/bulk", get(bulk::list))
+        .route("/bulk/plan", post(bulk::plan))
+        .route("/bulk/{id}", get(bulk::progress))
         .merge(changes)
         .method_not_allowed_fallback(wrong_method)
         .route("/{*unknown}", any(unknown))

@@ -1,5 +1,7 @@
 //! The routes that change nothing.
 
+use std::time::Duration;
+
 use axum::Json;
 use axum::extract::State;
 use serde::Serialize;
@@ -31,6 +33,21 @@ pub(super) async fn queues(State(app): Shared) -> Answer<Json<Value>> {
 
 pub(super) async fn executors(State(app): Shared) -> Answer<Json<Value>> {
     Ok(Json(json!({ "executors": app.engine.executors().await? })))
+}
+
+pub(super) async fn limits(State(app): Shared) -> Answer<Json<Value>> {
+    Ok(Json(json!({ "limits": app.engine.limits().await? })))
+}
+
+pub(super) async fn failures(State(app): Shared, query: Params) -> Answer<Json<Value>> {
+    query.only(&["since"])?;
+    Ok(Json(json!({ "failures": app.engine.failures(query.time("since", app.now())?).await? })))
+}
+
+pub(super) async fn activity(State(app): Shared, query: Params) -> Answer<Json<Value>> {
+    query.only(&["span"])?;
+    let span = query.parsed::<humantime::Duration>("span")?.map_or(Duration::from_secs(3600), Into::into);
+    Ok(Json(json!({ "periods": app.engine.activity(span).await? })))
 }
 
 pub(super) async fn executions(State(app): Shared, query: Params) -> Answer<Json<Page>> {

@@ -10,10 +10,11 @@ use serde_json::{Map, Value, json};
 
 use super::Named;
 use crate::admin::Shared;
-use crate::admin::params::Body;
+use crate::admin::operator::Acting;
+use crate::admin::params::{Body, time};
 use crate::admin::problem::Answer;
 use crate::model::time::human;
-use crate::{Call, Missed, Overlap, Schedule, ScheduleInfo};
+use crate::{Call, Missed, Overlap, RunSummary, Schedule, ScheduleInfo};
 
 pub(super) async fn list(State(app): Shared) -> Answer<Json<Value>> {
     Ok(Json(json!({ "schedules": app.engine.schedules().await? })))
@@ -64,4 +65,28 @@ pub(super) async fn resume(State(app): Shared, Named(name, _): Named) -> Answer<
 pub(super) async fn delete(State(app): Shared, Named(name, _): Named) -> Answer<StatusCode> {
     app.engine.delete_schedule(name).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn trigger(Acting(engine): Acting, Named(name, _): Named) -> Answer<(StatusCode, Json<RunSummary>)> {
+    let id = engine.trigger_schedule(name).await?;
+    Ok((StatusCode::ACCEPTED, Json(engine.summary(id).await?)))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Range {
+    from: String,
+    until: Option<String>,
+}
+
+pub(super) async fn backfill(
+    State(app): Shared,
+    Acting(engine): Acting,
+    Named(name, _): Named,
+    Body(range): Body<Range>,
+) -> Answer<(StatusCode, Json<Value>)> {
+    let now = app.now();
+    let until = range.until.map_or(Ok(now), |text| time("until", &text, now))?;
+    let ids = engine.backfill_schedule(name, time("from", &range.from, now)?, until).await?;
+    Ok((StatusCode::ACCEPTED, Json(json!({ "ids": ids }))))
 }

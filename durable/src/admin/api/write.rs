@@ -1,55 +1,45 @@
 //! The routes that start and steer runs. Each answers with the run as it then stands.
 
-use std::time::Duration;
-
 use axum::Json;
-use axum::extract::State;
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::{Value, json};
 
 use super::Named;
 use crate::__private::why_unread;
-use crate::admin::Shared;
+use crate::admin::operator::Acting;
 use crate::admin::params::Body;
 use crate::admin::problem::Answer;
 use crate::admin::rerun::RerunRequest;
 use crate::admin::retry::RetryRequest;
-use crate::model::time::human;
-use crate::{Call, RunSummary};
+use crate::admin::start::StartRequest;
+use crate::{Handle, RunSummary};
 
 type Run = Json<RunSummary>;
 
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(super) struct Start {
-    id: Option<String>,
-    input: Map<String, Value>,
-    queue: Option<String>,
-    tenant: Option<String>,
-    priority: Option<i32>,
-    #[serde(with = "human::optional")]
-    delay: Option<Duration>,
-    #[serde(with = "human::optional")]
-    timeout: Option<Duration>,
-    deduplication_key: Option<String>,
+pub(super) async fn start(
+    Acting(engine): Acting,
+    Named(workflow, _): Named,
+    Body(start): Body<StartRequest>,
+) -> Answer<(StatusCode, Run)> {
+    let handle = start.of(&engine, &workflow).start().await?;
+    Ok((StatusCode::ACCEPTED, Json(engine.summary(handle.id()).await?)))
 }
 
-pub(super) async fn start(
-    State(app): Shared,
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Batch {
+    executions: Vec<StartRequest>,
+}
+
+pub(super) async fn start_all(
+    Acting(engine): Acting,
     Named(workflow, _): Named,
-    Body(start): Body<Start>,
-) -> Answer<(StatusCode, Run)> {
-    let mut call = app.engine.call(workflow, &Value::Object(start.input));
-    call = start.id.into_iter().fold(call, Call::id);
-    call = start.queue.into_iter().fold(call, Call::queue);
-    call = start.tenant.into_iter().fold(call, Call::tenant);
-    call = start.priority.into_iter().fold(call, Call::priority);
-    call = start.delay.into_iter().fold(call, Call::delay);
-    call = start.timeout.into_iter().fold(call, Call::timeout);
-    call = start.deduplication_key.into_iter().fold(call, Call::deduplicate);
-    let handle = call.start().await?;
-    Ok((StatusCode::ACCEPTED, Json(app.engine.summary(handle.id()).await?)))
+    Body(batch): Body<Batch>,
+) -> Answer<(StatusCode, Json<Value>)> {
+    let calls: Vec<_> = batch.executions.into_iter().map(|start| start.of(&engine, &workflow)).collect();
+    let handles = engine.start_all(calls).await?;
+    Ok((StatusCode::ACCEPTED, Json(json!({ "ids": handles.iter().map(Handle::id).collect::<Vec<_>>() }))))
 }
 
 #[derive(Default, Deserialize)]
@@ -58,18 +48,18 @@ pub(super) struct Cancel {
     terminate: bool,
 }
 
-pub(super) async fn cancel(State(app): Shared, Named(id, _): Named, Body(cancel): Body<Cancel>) -> Answer<Run> {
+pub(super) async fn cancel(Acting(engine): Acting, Named(id, _): Named, Body(cancel): Body<Cancel>) -> Answer<Run> {
     if cancel.terminate {
-        app.engine.terminate(&id).await?
+        engine.terminate(&id).await?
     } else {
-        app.engine.cancel(&id).await?
+        engine.cancel(&id).await?
     }
-    Ok(Json(app.engine.summary(id).await?))
+    Ok(Json(engine.summary(id).await?))
 }
 
-pub(super) async fn pause(State(app): Shared, Named(id, _): Named) -> Answer<Run> {
-    app.engine.pause(&id).await?;
-    Ok(Json(app.engine.summary(id).await?))
+pub(super) async fn pause(Acting(engine): Acting, Named(id, _): Named) -> Answer<Run> {
+    engine.pause(&id).await?;
+    Ok(Json(engine.summary(id).await?))
 }
 
 #[derive(Default, Deserialize)]
@@ -78,27 +68,27 @@ pub(super) struct Resume {
     any_version: bool,
 }
 
-pub(super) async fn resume(State(app): Shared, Named(id, _): Named, Body(resume): Body<Resume>) -> Answer<Run> {
+pub(super) async fn resume(Acting(engine): Acting, Named(id, _): Named, Body(resume): Body<Resume>) -> Answer<Run> {
     if resume.any_version {
-        app.engine.resume_on_any_version(&id).await?
+        engine.resume_on_any_version(&id).await?
     } else {
-        app.engine.resume(&id).await?
+        engine.resume(&id).await?
     }
-    Ok(Json(app.engine.summary(id).await?))
+    Ok(Json(engine.summary(id).await?))
 }
 
-pub(super) async fn retry(State(app): Shared, Named(id, _): Named, Body(asked): Body<RetryRequest>) -> Answer<Run> {
-    asked.of(&app.engine, &id).await?;
-    Ok(Json(app.engine.summary(id).await?))
+pub(super) async fn retry(Acting(engine): Acting, Named(id, _): Named, Body(asked): Body<RetryRequest>) -> Answer<Run> {
+    asked.of(&engine, &id).await?;
+    Ok(Json(engine.summary(id).await?))
 }
 
 pub(super) async fn rerun(
-    State(app): Shared,
+    Acting(engine): Acting,
     Named(id, _): Named,
     Body(asked): Body<RerunRequest>,
 ) -> Answer<(StatusCode, Run)> {
-    let handle = asked.of(&app.engine, &id)?.start().await?;
-    Ok((StatusCode::ACCEPTED, Json(app.engine.summary(handle.id()).await?)))
+    let handle = asked.of(&engine, &id)?.start().await?;
+    Ok((StatusCode::ACCEPTED, Json(engine.summary(handle.id()).await?)))
 }
 
 #[derive(Deserialize)]
@@ -118,13 +108,13 @@ pub(super) struct Sent {
     warning: Option<String>,
 }
 
-pub(super) async fn send(State(app): Shared, Named(id, _): Named, Body(sent): Body<Message>) -> Answer<Json<Sent>> {
-    let warning = why_unread(app.engine.status(&id).await?);
+pub(super) async fn send(Acting(engine): Acting, Named(id, _): Named, Body(sent): Body<Message>) -> Answer<Json<Sent>> {
+    let warning = why_unread(engine.status(&id).await?);
     match &sent.idempotency_key {
-        Some(key) => app.engine.send_once(&id, &sent.topic, &sent.message, key).await?,
-        None => app.engine.send(&id, &sent.topic, &sent.message).await?,
+        Some(key) => engine.send_once(&id, &sent.topic, &sent.message, key).await?,
+        None => engine.send(&id, &sent.topic, &sent.message).await?,
     }
-    Ok(Json(Sent { run: app.engine.summary(id).await?, warning }))
+    Ok(Json(Sent { run: engine.summary(id).await?, warning }))
 }
 
 #[derive(Deserialize)]
@@ -136,7 +126,7 @@ pub(super) struct Event {
     payload: Value,
 }
 
-pub(super) async fn emit(State(app): Shared, Body(event): Body<Event>) -> Answer<StatusCode> {
-    app.engine.emit(&event.name, &event.key, &event.payload).await?;
+pub(super) async fn emit(Acting(engine): Acting, Body(event): Body<Event>) -> Answer<StatusCode> {
+    engine.emit(&event.name, &event.key, &event.payload).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,13 +1,12 @@
 //! The buttons and forms that steer a run, and what they do.
 
-use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Redirect;
 use maud::{Markup, html};
 use serde_json::Value;
 
 use super::parts::{hidden, link};
-use crate::admin::Shared;
+use crate::admin::operator::Acting;
 use crate::admin::params::{Form, Params, json};
 use crate::admin::problem::{Answer, Problem};
 use crate::{Filter, History, OperationKind, OperationStatus, RunSummary, Status, Stranded, Waiting};
@@ -118,6 +117,7 @@ pub(super) fn confirmation(action: &str) -> Option<&'static str> {
         "send" => "The message was sent.",
         "unread" => "The message was stored, but the run has ended: nobody will read it unless the run is retried.",
         "emit" => "The event was emitted.",
+        "trigger" => "The schedule has started this run.",
         "rerun" => "This is the new run.",
         _ => return None,
     })
@@ -127,8 +127,8 @@ pub(super) fn back_to(id: &str, action: &str) -> Redirect {
     Redirect::to(&Params::default().with("id", id).with("done", action).link("run"))
 }
 
-pub(super) async fn on_run(State(app): Shared, Form(form): Form) -> Answer<Redirect> {
-    let (engine, id, action) = (&app.engine, form.required("id")?, form.required("action")?);
+pub(super) async fn on_run(Acting(engine): Acting, Form(form): Form) -> Answer<Redirect> {
+    let (id, action) = (form.required("id")?, form.required("action")?);
     let payload = || json::<Value>("the JSON", form.required("payload")?.as_bytes());
     match action {
         "cancel" => engine.cancel(id).await?,
@@ -155,16 +155,16 @@ pub(super) async fn on_run(State(app): Shared, Form(form): Form) -> Answer<Redir
 }
 
 /// Takes ids rather than a filter, so that it retries exactly the runs that the operator saw.
-pub(super) async fn retry_several(State(app): Shared, Form(form): Form) -> Answer<Redirect> {
+pub(super) async fn retry_several(Acting(engine): Acting, Form(form): Form) -> Answer<Redirect> {
     let ids: Vec<&str> = form.all("id").collect();
     if ids.len() > Filter::MAX_LIMIT as usize {
         return Err(Problem::invalid(format!("at most {} runs can be retried at once", Filter::MAX_LIMIT)));
     }
     let mut refusals = Vec::new();
     for id in &ids {
-        if let Err(error) = app.engine.retry(id).unless_superseded().await {
+        if let Err(error) = engine.retry(id).unless_superseded().await {
             // Retrying a parent takes its failed children along.
-            let going = app.engine.status(id).await.is_ok_and(|now| !now.is_finished() || now == Status::Success);
+            let going = engine.status(id).await.is_ok_and(|now| !now.is_finished() || now == Status::Success);
             refusals.extend((!going).then(|| error.to_string()));
         }
     }

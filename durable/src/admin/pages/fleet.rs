@@ -5,11 +5,11 @@ use maud::{Markup, html};
 
 use super::layout::{self, Section};
 use super::parts::{link, run_link, when};
-use super::text;
-use crate::QueueInfo;
+use super::{limits, text};
 use crate::admin::Shared;
 use crate::admin::params::Params;
 use crate::admin::problem::Answer;
+use crate::{QueueInfo, Target};
 
 pub(super) async fn queues(State(app): Shared) -> Answer<Markup> {
     let (queues, now) = (app.engine.queues().await?, app.now());
@@ -25,6 +25,7 @@ pub(super) async fn queues(State(app): Shared) -> Answer<Markup> {
                     thead { tr {
                         th { "Queue" } th.num { "Ready" } th.num { "Running" } th.num { "Delayed" }
                         th.num title="Suspended or paused" { "Waiting" } th.num { "Oldest ready" } th { "Limits" }
+                        @if !app.read_only { th { span.unseen { "Actions" } } }
                     } }
                     tbody {
                         @for queue in &queues {
@@ -36,6 +37,7 @@ pub(super) async fn queues(State(app): Shared) -> Answer<Markup> {
                                 (depth(queue, "Waiting", queue.waiting, "SUSPENDED,PAUSED"))
                                 td.num data-label="Oldest ready" { @if let Some(at) = queue.oldest_ready_at { (when(at, now)) } }
                                 td data-label="Limits" { (limits(queue)) }
+                                @if !app.read_only { td { (limits::buttons(&Target::Queue(queue.name.clone()), queue.paused)) } }
                             }
                         }
                     }
@@ -48,15 +50,15 @@ pub(super) async fn queues(State(app): Shared) -> Answer<Markup> {
 
 fn limits(queue: &QueueInfo) -> Markup {
     let rate = queue.rate_starts.zip(queue.rate_period);
-    let limits = [
-        queue.concurrency.map(|runs| format!("{runs} at once")),
-        queue.executor_concurrency.map(|runs| format!("{runs} per executor")),
-        rate.map(|(starts, period)| format!("{starts} starts per {}", humantime::format_duration(period))),
-        queue.strict.then(|| "strict".to_owned()),
-    ];
+    let mut words = limits::words([queue.concurrency, queue.executor_concurrency, queue.per_key], rate);
+    words.extend(
+        [queue.strict.then_some("strict"), queue.fair.then_some("fair")].into_iter().flatten().map(str::to_owned),
+    );
     html! {
-        @for limit in limits.iter().flatten() { span.tag { (limit) } " " }
-        @if limits.iter().all(Option::is_none) { span.dim { "None" } }
+        @for word in &words { span.tag { (word) } " " }
+        @if words.is_empty() { span.dim { "None" } " " }
+        @if queue.paused { span.badge.warn { "Paused" } " " } @else if queue.adjusted { a.badge.wait href="limits" { "Changed" } " " }
+        @if queue.behind_keys > 0 { span.dim { (text::number(queue.behind_keys)) " behind their keys" } " " }
         @if queue.ready > 0 && queue.concurrency.is_some_and(|slots| queue.running >= slots) { span.badge.warn { "Full" } }
         @if !queue.held_by.is_empty() {
             " " span.badge.warn title="These runs keep their strict slots without executing" { "Held by" }

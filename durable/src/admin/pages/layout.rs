@@ -6,9 +6,10 @@ use std::sync::{Arc, LazyLock};
 use axum::Router;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use axum::routing::get;
-use maud::{DOCTYPE, Markup, html};
+use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use crate::admin::App;
+use crate::codec::text::reorders_text;
 
 const ASSETS: [(&str, &str, &str); 3] = [
     ("style.css", "text/css; charset=utf-8", include_str!("../assets/style.css")),
@@ -36,20 +37,24 @@ fn asset(name: &str) -> String {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Section {
     Runs,
+    Bulk,
     Queues,
+    Limits,
     Schedules,
     Executors,
 }
 
-const SECTIONS: [(Section, &str, &str); 4] = [
+const SECTIONS: [(Section, &str, &str); 6] = [
     (Section::Runs, "runs", "Runs"),
+    (Section::Bulk, "bulk", "Bulk"),
     (Section::Queues, "queues", "Queues"),
+    (Section::Limits, "limits", "Limits"),
     (Section::Schedules, "schedules", "Schedules"),
     (Section::Executors, "executors", "Executors"),
 ];
 
 pub(super) fn document(title: &str, body: Markup) -> Markup {
-    html! {
+    in_plain_order(html! {
         (DOCTYPE)
         html lang="en" {
             head {
@@ -63,7 +68,26 @@ pub(super) fn document(title: &str, body: Markup) -> Markup {
             }
             body { (body) }
         }
+    })
+}
+
+/// Shows the characters that would reorder a line as escapes. What forms send back stays as it is.
+fn in_plain_order(PreEscaped(page): Markup) -> Markup {
+    if !page.contains(reorders_text) {
+        return PreEscaped(page);
     }
+    let (mut shown, mut tag) = (String::with_capacity(page.len()), 0);
+    // Text has no `<`, `>` or `"` of its own here, since they are escaped.
+    for (at, character) in page.char_indices() {
+        tag = if character == '<' { at } else { tag };
+        let opened = &page[tag..at];
+        if reorders_text(character) && !opened.starts_with("<input") && !opened.starts_with("<option") {
+            shown.push_str(&format!("\\u{:04x}", u32::from(character)));
+        } else {
+            shown.push(character);
+        }
+    }
+    PreEscaped(shown)
 }
 
 pub(super) fn brand() -> Markup {

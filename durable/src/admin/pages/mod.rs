@@ -4,8 +4,12 @@
 //! the prefix, and no id can be mistaken for a path.
 
 mod actions;
+mod activity;
+mod bulk;
+mod failures;
 mod fleet;
 mod layout;
+mod limits;
 mod live;
 mod login;
 mod parts;
@@ -27,13 +31,14 @@ use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
 use maud::html;
 
+pub(super) use self::activity::RecentActivity;
 use self::layout::Section;
 use super::params::body_limit;
 use super::problem::Problem;
 use super::{App, Shared, guard};
 
 /// The pages that can be linked to.
-const PAGES: [&str; 6] = ["runs", "run", "rerun", "queues", "schedules", "executors"];
+const PAGES: [&str; 8] = ["runs", "run", "rerun", "bulk", "queues", "limits", "schedules", "executors"];
 
 pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
     let changes = Router::new()
@@ -41,12 +46,17 @@ pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
         .route("/retry", post(actions::retry_several))
         .route("/start-rerun", post(rerun::start))
         .route("/change-schedule", post(schedules::change))
+        .route("/adjust", post(limits::adjust))
+        .route("/start-bulk", post(bulk::start))
+        .route("/stop-bulk", post(bulk::stop))
         .route_layer(from_fn_with_state(app.clone(), guard::writable));
     let pages = Router::new()
         .route("/runs", get(runs::page))
         .route("/run", get(run::page))
         .route("/rerun", get(rerun::form).post(rerun::plan))
         .route("/queues", get(fleet::queues))
+        .route("/limits", get(limits::page))
+        .route("/bulk", get(bulk::page))
         .route("/executors", get(fleet::executors))
         .route("/schedules", get(schedules::page))
         .merge(changes)

@@ -71,6 +71,11 @@ pub(super) fn waiting(waiting: &Waiting, now: SystemTime) -> Markup {
             Waiting::Resume { step, .. } => { "a resume, to run " code { (step) } }
             Waiting::Decision { step, .. } => { "a decision on the call " code { (step) } }
             Waiting::Culprit { .. } => "a decision on which failed calls to make again",
+            Waiting::Limit { step, limit } => { "the limit " a href="limits" { (limit) } ", to run " code { (step) } }
+            Waiting::Key { key, behind } => {
+                "earlier runs with the key " code { (key) } @if let Some(id) = behind { ", first " (run_link(id)) }
+            }
+            Waiting::Pause { of } => { "the end of the pause of " a href="limits" { (of) } }
         }
     }
 }

@@ -8,6 +8,7 @@ use maud::{Markup, html};
 use super::layout::{self, Section};
 use super::parts::{hidden, run_link};
 use super::{actions, text, timeline};
+use crate::admin::operator::Acting;
 use crate::admin::params::{Form, Params, json};
 use crate::admin::problem::{Answer, Problem};
 use crate::admin::rerun::{Pin, RerunRequest};
@@ -61,8 +62,8 @@ pub(super) async fn plan(State(app): Shared, Form(form): Form) -> Answer<(Status
     Ok((status, page(&app, id, &form, outcome)))
 }
 
-pub(super) async fn start(State(app): Shared, Form(form): Form) -> Answer<Redirect> {
-    let handle = request(&form)?.of(&app.engine, form.required("id")?)?.start().await?;
+pub(super) async fn start(Acting(engine): Acting, Form(form): Form) -> Answer<Redirect> {
+    let handle = request(&form)?.of(&engine, form.required("id")?)?.start().await?;
     Ok(actions::back_to(handle.id(), "rerun"))
 }
 

@@ -11,7 +11,7 @@ use super::{actions, live, standing, text, timeline};
 use crate::admin::Shared;
 use crate::admin::params::Params;
 use crate::admin::problem::Answer;
-use crate::{History, RunSummary, StoredMessage, Trigger};
+use crate::{Action, History, RunSummary, StoredMessage, Trigger};
 
 /// The most lines of each list on the page.
 const LISTED: usize = 25;
@@ -58,6 +58,7 @@ pub(super) async fn page(State(app): Shared, query: Params) -> Answer<Markup> {
             @if !reruns.is_empty() {
                 section.card { header { h2 { "Re-runs" } } (parts::run_table(reruns.iter().take(LISTED), now)) }
             }
+            @if !history.actions.is_empty() { (operators_actions(&history.actions, now)) }
             @if !unread.is_empty() { (unread_messages(unread, page.totals.unread, now)) }
         }
     };
@@ -84,12 +85,16 @@ fn facts(run: &RunSummary, now: SystemTime) -> Markup {
             (fact(if run.status.is_finished() { "Took" } else { "Going for" }, parts::took(run, now).map(|took| html! { (took) })))
             (fact("Deadline", run.deadline.filter(|_| !run.status.is_finished()).map(|deadline| when(deadline, now))))
             (fact("Queue", filter("queue", run.queue.as_ref())))
+            (fact("Key", run.key.as_ref().map(|key| html! { (key) })))
             (fact("Tenant", filter("tenant", run.tenant.as_ref())))
             (fact("Priority", (run.priority != 0).then(|| html! { (run.priority) })))
             (fact("Version", filter("app_version", run.app_version.as_ref())))
             (fact("Executor", run.executor_id.as_ref().map(|id| html! { a href="executors" { (id) } })))
             (fact("Recoveries", count(run.recoveries)))
             (fact("Continued as new", count(run.generation)))
+            @for (name, value) in &run.labels {
+                (fact(name, Some(html! { a.tag href=(link("runs", "label", &format!("{name}={value}"))) { (value) } })))
+            }
         }
     }
 }
@@ -99,6 +104,24 @@ fn child_runs(id: &str, children: &[RunSummary], total: usize, now: SystemTime) 
         section.card {
             header { h2 { "Children" } a.tag href=(link("runs", "parent", id)) { "All " b { (text::number(total)) } } }
             (parts::run_table(children.iter(), now))
+        }
+    }
+}
+
+fn operators_actions(actions: &[Action], now: SystemTime) -> Markup {
+    html! {
+        section #actions .card {
+            header { h2 { "Operators' actions" } }
+            div.pad {
+                @for action in actions.iter().rev().take(LISTED) {
+                    p {
+                        "It was " b { (action.kind) } " " (when(action.at, now))
+                        @if let Some(by) = &action.by { " by " (by) }
+                        @if let Some(bulk) = &action.bulk { ", in the " a href="bulk" { "bulk action" } " " code { (bulk) } }
+                    }
+                }
+                @if actions.len() > LISTED { p.dim { "The JSON link has the earlier ones." } }
+            }
         }
     }
 }

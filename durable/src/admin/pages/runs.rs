@@ -7,11 +7,11 @@ use maud::{Markup, html};
 
 use super::layout::{self, Section};
 use super::parts::{hidden, run_table};
-use super::text;
+use super::{activity, bulk, failures, limits, text};
 use crate::admin::params::Params;
 use crate::admin::problem::Answer;
 use crate::admin::{App, Shared};
-use crate::{Filter, RunSummary, Status, StatusCount, WorkflowInfo};
+use crate::{Filter, RunSummary, Status, StatusCount, Target, WorkflowInfo};
 
 const PAGE: u32 = 50;
 
@@ -39,18 +39,37 @@ pub(super) async fn page(State(app): Shared, asked: Params) -> Answer<Markup> {
     let now = app.now();
     let query = asked.with("done", "").with("id_prefix", asked.get("id_prefix").unwrap_or_default().trim());
     let filter = query.filter(Filter::new().limit(PAGE), now)?;
-    let is_front = query.pairs().next().is_none();
+    let is_front = query.with("span", "").is_empty();
     // One after the other: a page that many people keep open must not take the engine's whole pool.
     let page = app.engine.list(filter).await?;
     let (counts, workflows) = (app.engine.counts().await?, app.engine.workflows().await?);
-    let attention = if is_front { Some(attention(&app, now).await?) } else { None };
+    let front = match is_front {
+        true => Some((
+            attention(&app, now).await?,
+            failures::groups(&app, now).await?,
+            activity::charts(&app, &query).await?,
+        )),
+        false => None,
+    };
+    let workflow = workflows.iter().find(|workflow| query.get("workflow") == Some(&workflow.name));
     let failed: Vec<&RunSummary> = page.runs.iter().filter(|run| run.failure.is_some()).collect();
-    let first = query.with("after", "");
+    let first = query.with("after", "").with("span", "");
     let content = html! {
         h1.unseen { "Runs" }
         @if asked.get("done").is_some() { p.notice.good role="status" { "The runs are going again." } }
         nav #counts .counts data-live aria-label="Runs by status" { @for count in &counts { (tile(count, &first)) } }
-        @if let Some(attention) = attention { section #attention data-live { (attention) } }
+        @if let Some((attention, failures, charts)) = front {
+            section #failures data-live { (failures) }
+            section #attention data-live { (attention) }
+            section #activity .card data-live { (charts) }
+        }
+        @if let Some(workflow) = workflow {
+            header.title {
+                h2.id { (workflow.name) }
+                @if workflow.paused { span.badge.warn { "Paused" } }
+                @if !app.read_only { (limits::buttons(&Target::Workflow(workflow.name.clone()), workflow.paused)) }
+            }
+        }
         section.card {
             (filters(&first, &workflows))
             div #list data-live {
@@ -66,6 +85,7 @@ pub(super) async fn page(State(app): Shared, asked: Params) -> Answer<Markup> {
                             button { "Retry these " (failed.len()) }
                         }
                     }
+                    @if !app.read_only && !query.criteria().is_empty() && !page.runs.is_empty() { (bulk::links(&query)) }
                     @if query.get("after").is_some() { a.button href=(first.link("runs")) { "Newest" } }
                     @if let Some(next) = &page.next { a.button rel="next" href=(query.with("after", next).link("runs")) { "Older" } }
                 }
@@ -121,8 +141,26 @@ async fn attention(app: &App, now: SystemTime) -> Answer<Markup> {
 }
 
 fn filters(query: &Params, workflows: &[WorkflowInfo]) -> Markup {
-    const FIELDS: [&str; 5] = ["id_prefix", "workflow", "queue", "tenant", "created_after"];
-    let age = query.get("created_after").unwrap_or_default();
+    const FIELDS: [&str; 9] = [
+        "id_prefix",
+        "workflow",
+        "queue",
+        "tenant",
+        "failed_step",
+        "error",
+        "app_version",
+        "created_after",
+        "ended_after",
+    ];
+    let ages = |name: &str, label: &str| {
+        let age = query.get(name).unwrap_or_default();
+        html! {
+            select name=(name) aria-label=(label) {
+                @for (value, words) in AGES { option value=(value) selected[value == age] { (label) ": " (words) } }
+                @if AGES.iter().all(|(value, _)| *value != age) { option selected { (age) } }
+            }
+        }
+    };
     let others = || query.pairs().filter(|(name, _)| !FIELDS.contains(name));
     html! {
         form.filters method="get" action="runs" role="search" {
@@ -132,14 +170,15 @@ fn filters(query: &Params, workflows: &[WorkflowInfo]) -> Markup {
             datalist #workflows { @for workflow in workflows.iter().take(500) { option value=(workflow.name) {} } }
             input name="queue" value=[query.get("queue")] aria-label="Queue" placeholder="Queue";
             input name="tenant" value=[query.get("tenant")] aria-label="Tenant" placeholder="Tenant";
-            select name="created_after" aria-label="Created" {
-                @for (value, name) in AGES { option value=(value) selected[value == age] { (name) } }
-                @if AGES.iter().all(|(value, _)| *value != age) { option selected { (age) } }
+            input #label name="label" pattern=".+=.*" title="NAME=VALUE" aria-label="Label" placeholder="label=value";
+            @for (name, label) in [("failed_step", "Failed step"), ("error", "Error text"), ("app_version", "Version")] {
+                input name=(name) value=[query.get(name)] aria-label=(label) placeholder=(label);
             }
+            (ages("created_after", "Created")) (ages("ended_after", "Ended"))
             button { "Filter" }
             @for (name, value) in others() {
                 (hidden(name, value))
-                a.tag href=(query.with(name, "").link("runs")) title="Remove this filter" { (name) ": " (value) " ×" }
+                a.tag href=(query.pairs().filter(|pair| *pair != (name, value)).collect::<Params>().link("runs")) title="Remove this filter" { (name) ": " (value) " ×" }
             }
             @if query.pairs().next().is_some() { a href="runs" { "Clear" } }
         }

@@ -43,6 +43,11 @@ pub(super) fn utc(time: SystemTime) -> String {
     jiff::Timestamp::try_from(time).map_or_else(|_| "out of range".into(), |time| format!("{time:.3}"))
 }
 
+/// For a filter, which must not round.
+pub(super) fn exact(time: SystemTime) -> String {
+    jiff::Timestamp::try_from(time).unwrap_or(jiff::Timestamp::MAX).to_string()
+}
+
 /// The first `most` bytes or so, with a mark if that is not all.
 pub(super) fn clip(text: &str, most: usize) -> String {
     if text.len() <= most { text.to_owned() } else { format!("{}…", &text[..text.floor_char_boundary(most)]) }

@@ -64,7 +64,8 @@ impl Durable {
 
     /// Up to 100 bulk actions: those that are going, and then the latest.
     pub async fn bulks(&self) -> Result<Vec<BulkProgress>, EngineError> {
-        request(Some(&self.core), Request::survey("bulks"), |_| async { Ok(bulk::list(&self.core.db, None).await?) }).await
+        request(Some(&self.core), Request::survey("bulks"), |_| async { Ok(bulk::list(&self.core.db, None).await?) })
+            .await
     }
 
     /// Ends the bulk action `id`, within about half a second. What it has done stands.
@@ -119,7 +120,8 @@ impl Bulk {
     /// The filter's, for only the statuses that the action applies to. `None` if that leaves none.
     fn criteria(&self) -> Option<Criteria> {
         let asked = &self.filter.criteria.statuses;
-        let is_wanted = |status: &Status| self.action.applies_to(*status) && (asked.is_empty() || asked.contains(status));
+        let is_wanted =
+            |status: &Status| self.action.applies_to(*status) && (asked.is_empty() || asked.contains(status));
         let statuses: Vec<Status> = Status::ALL.iter().copied().filter(is_wanted).collect();
         (!statuses.is_empty()).then(|| Criteria { statuses, ..self.filter.criteria.clone() })
     }
@@ -136,7 +138,11 @@ impl Bulk {
         };
         let db = &self.engine.core.db;
         let (counts, first) = (search::count(db, &criteria).await?, search::list(db, &criteria, None, 20).await?);
-        Ok(BulkPlan { matched: counts.values().sum(), counts, first: first.into_iter().map(|(_, run)| run.id).collect() })
+        Ok(BulkPlan {
+            matched: counts.values().sum(),
+            counts,
+            first: first.into_iter().map(|(_, run)| run.id).collect(),
+        })
     }
 
     async fn begin(&self, asker: Asker) -> Result<BulkProgress, EngineError> {
@@ -147,7 +153,9 @@ impl Bulk {
         let pause = self.rate.map_or(Duration::ZERO, |(runs, per)| per / runs);
         let job = NewJob { id: &id, action: *action, criteria, pause, by: actor.name.as_deref(), matched };
         if !bulk::create(&core.db, &job).await? {
-            return Err(EngineError::conflict(format!("the id {id:?} belongs to another bulk action; choose a new one")));
+            return Err(EngineError::conflict(format!(
+                "the id {id:?} belongs to another bulk action; choose a new one"
+            )));
         }
         work::take(core, Some(&id)).await?;
         engine.find_bulk(&id).await

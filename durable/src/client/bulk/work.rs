@@ -40,7 +40,8 @@ pub(super) async fn take_over(core: Arc<Core>) {
 /// Carries out the one called `id`, or else any, unless somebody is at it.
 pub(super) async fn take(core: &Arc<Core>, id: Option<&str>) -> StoreResult<()> {
     if let Some(job) = bulk::take(&core.db, id).await? {
-        let actor = Actor { name: job.progress.by.as_deref().map(Into::into), bulk: Some(job.progress.id.as_str().into()) };
+        let actor =
+            Actor { name: job.progress.by.as_deref().map(Into::into), bulk: Some(job.progress.id.as_str().into()) };
         core.spawn(Box::pin(carry_out(Durable { core: core.clone(), actor }, job)));
     }
     Ok(())

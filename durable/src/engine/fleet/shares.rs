@@ -72,14 +72,18 @@ impl State {
 
     /// Has the waiting tickets that `picks` join their lines again, where they keep their places.
     fn rejoin(&mut self, picks: impl Fn(&Ticket) -> bool) -> Vec<Waker> {
-        let waiting = self.tickets.values().filter(|(ticket, stage, _)| matches!(stage, Stage::Sent | Stage::InLine) && picks(ticket));
+        let waiting = self
+            .tickets
+            .values()
+            .filter(|(ticket, stage, _)| matches!(stage, Stage::Sent | Stage::InLine) && picks(ticket));
         let numbers: Vec<i64> = waiting.map(|(ticket, ..)| ticket.number).collect();
         numbers.into_iter().filter_map(|number| self.move_to(number, Stage::Joining)).collect()
     }
 
     fn report(&mut self) -> (Report, Vec<Waker>) {
         let is_unclaimed = |number: &i64, since: &mut Instant| {
-            self.tickets.get(number).is_some_and(|(_, stage, _)| *stage == Stage::Granted) && since.elapsed() > UNCLAIMED
+            self.tickets.get(number).is_some_and(|(_, stage, _)| *stage == Stage::Granted)
+                && since.elapsed() > UNCLAIMED
         };
         let stalled: Vec<i64> = self.held.extract_if(is_unclaimed).map(|(number, _)| number).collect();
         let wakers = stalled.into_iter().filter_map(|number| self.move_to(number, Stage::Stalled)).collect();
@@ -114,7 +118,8 @@ impl Share {
         let (shares, fence) = (&run.core().shares, run.facts.fence);
         // Not from a generator that the application may have seeded.
         let number = uuid::Uuid::new_v4().as_u64_pair().1.cast_signed();
-        let (ticket, mut state) = (Ticket { number, limit, run: fence.key, epoch: fence.epoch, token }, shares.state.lock());
+        let (ticket, mut state) =
+            (Ticket { number, limit, run: fence.key, epoch: fence.epoch, token }, shares.state.lock());
         state.tickets.insert(number, (ticket, Stage::Joining, None));
         state.unsent.joining.push(ticket);
         shares.notify();

@@ -98,7 +98,8 @@ impl Scope {
     pub fn nest(&self, name: &str, limit: Option<&'static str>, arguments: Option<Digest>) -> Self {
         let Some(caller) = self.caller() else { return self.clone() };
         let limits = caller.limits.iter().copied().chain(limit).collect();
-        let inside = |token| Self { nested: Some(Arc::new(Caller { token, limits, ..Caller::default() })), ..self.clone() };
+        let inside =
+            |token| Self { nested: Some(Arc::new(Caller { token, limits, ..Caller::default() })), ..self.clone() };
         if !self.run.facts.era.keys_nested_steps() {
             return inside(caller.token);
         }

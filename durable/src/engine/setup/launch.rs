@@ -25,8 +25,20 @@ pub(super) fn launch(builder: Builder) -> BoxFuture<'static, Result<Durable, Eng
 }
 
 async fn bring_up(builder: Builder) -> Result<Durable, EngineError> {
-    let Builder { settings, url, pool, password, fallback_url, drivers, seal, pool_size, schema, migrate, queues, limits } =
-        builder;
+    let Builder {
+        settings,
+        url,
+        pool,
+        password,
+        fallback_url,
+        drivers,
+        seal,
+        pool_size,
+        schema,
+        migrate,
+        queues,
+        limits,
+    } = builder;
     settings.check()?;
     queues.iter().try_for_each(Queue::check)?;
     limits.iter().try_for_each(Limit::check)?;

@@ -51,7 +51,9 @@ impl<R, T, E> Step<R, T, E> {
         let (op, mut execution) = (&recorded.operation.op, Execution::begin(recorded, self.def, loan));
         let (mut body, mut returned) = (Confined::new(execution.scope.clone(), body), None);
         let poll = |cx: &mut Context<'_>| {
-            execution.poll(op, cx, &mut |cx| counted(share, || Pin::new(&mut body).poll(cx).map(|output| returned = Some(output))))
+            execution.poll(op, cx, &mut |cx| {
+                counted(share, || Pin::new(&mut body).poll(cx).map(|output| returned = Some(output)))
+            })
         };
         let ended = poll_fn(poll).await;
         drop(body);

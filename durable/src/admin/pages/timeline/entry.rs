@@ -15,7 +15,7 @@ use crate::store::paging::Cut;
 use crate::{Incident, Operation, OperationKind, OperationStatus, Origin, RunSummary};
 
 /// The stylesheet indents this many levels.
-const DEEPEST: usize = 5;
+pub(super) const DEEPEST: usize = 5;
 
 /// Of a step's failed attempts, the latest this many are shown.
 const ATTEMPTS: usize = 5;

@@ -2,6 +2,7 @@
 
 mod chart;
 mod entry;
+mod fold;
 mod rows;
 
 use maud::{Markup, html};
@@ -66,7 +67,11 @@ pub(super) fn section(app: &App, read: &HistoryPage, query: &Params) -> Markup {
                         }
                     }
                 }
-                @for row in &shown { (entry::of(app, run, row, &axis)) }
+                @if find.is_some() {
+                    @for row in &shown { (entry::of(app, run, row, &axis)) }
+                } @else {
+                    (fold::all(&shown, &axis, |row| entry::of(app, run, row, &axis)))
+                }
                 @if shown.is_empty() { p.empty { @if is_blank { "Nothing is recorded." } @else { "No operation matches." } } }
                 @if run.status == Status::Pending { p.pad.dim { "A step that is running appears when its attempt ends." } }
                 @if last > 1 {

@@ -47,4 +47,3 @@ impl Lane {
         &self.tenancy.1
     }
 }
-

@@ -112,7 +112,10 @@ impl Lanes {
         let limits = [
             (Bucket::Queue(lane.queue()), queue.and_then(|queue| queue.concurrency)),
             (Bucket::Workflow(&lane.workflow), workflow.and_then(|it| it.concurrency).or(lane.def.concurrency)),
-            (Bucket::Tenant(lane.tenant()), tenant.and_then(|it| it.concurrency).or(self.settings.tenant_limit(lane.tenant()))),
+            (
+                Bucket::Tenant(lane.tenant()),
+                tenant.and_then(|it| it.concurrency).or(self.settings.tenant_limit(lane.tenant())),
+            ),
             (Bucket::Rate(lane.queue()), rate.map(|(starts, _)| starts)),
             (Bucket::QueueHere(lane.queue()), queue.and_then(|queue| queue.executor_concurrency)),
         ];
@@ -170,7 +173,8 @@ impl Lanes {
         let rooms = self.lanes.iter().map(|(text, lane)| (lane, text, self.room(lane, &usage)));
         let open: Vec<_> = rooms.filter(|(_, _, room)| *room > 0).collect();
         let order = self.order(open.iter().map(|(lane, ..)| *lane));
-        let mut open: Vec<_> = open.into_iter().map(|(lane, text, room)| (order.rank(lane, lane.head), text, room)).collect();
+        let mut open: Vec<_> =
+            open.into_iter().map(|(lane, text, room)| (order.rank(lane, lane.head), text, room)).collect();
         let read = open.len().min(MAX_PEEKS).min(wanted);
         if open.len() > read {
             open.select_nth_unstable(read);

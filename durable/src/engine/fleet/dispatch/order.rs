@@ -63,9 +63,13 @@ impl<'a> Order<'a> {
 
     pub fn rank(&self, lane: &Lane, key: RunKey) -> Rank {
         let (place, served) = match self.oldest.get(&(lane.queue(), lane.priority)) {
-            Some(&oldest) => {
-                (oldest, (self.served.get(&lane.tenancy).copied().unwrap_or(0), self.fairness.served.get(&lane.tenancy).copied().unwrap_or(0)))
-            }
+            Some(&oldest) => (
+                oldest,
+                (
+                    self.served.get(&lane.tenancy).copied().unwrap_or(0),
+                    self.fairness.served.get(&lane.tenancy).copied().unwrap_or(0),
+                ),
+            ),
             None => (key, (0, 0)),
         };
         Rank { priority: Reverse(lane.priority), place, served, key }
@@ -76,4 +80,3 @@ impl<'a> Order<'a> {
         self.served.insert(tenancy, self.turns);
     }
 }
-
