@@ -6,8 +6,18 @@ use support::{Site, reaches, soon};
 use crate::http::{self, encode};
 use crate::rig::{BEARER, JSON, Rig, TOKEN};
 
-const PAGES: [&str; 6] = ["runs", "run?id=secret", "rerun?id=secret", "queues", "schedules", "executors"];
-const FORMS: [&str; 4] = ["act", "retry", "start-rerun", "change-schedule"];
+const PAGES: [&str; 9] = [
+    "bulk",
+    "bulk?action=retry",
+    "limits",
+    "runs",
+    "run?id=secret",
+    "rerun?id=secret",
+    "queues",
+    "schedules",
+    "executors",
+];
+const FORMS: [&str; 7] = ["adjust", "start-bulk", "stop-bulk", "act", "retry", "start-rerun", "change-schedule"];
 
 /// Every method and path of the OpenAPI description.
 async fn described(rig: &Rig) -> Vec<(String, String)> {

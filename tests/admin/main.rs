@@ -8,3 +8,4 @@ mod pages;
 mod paging;
 mod rig;
 mod schedules;
+mod steering;

@@ -1,6 +1,7 @@
 //! The dashboard in a real browser: `cargo test --workspace --features browser --test browser`.
 
 mod chat;
+mod crowd;
 mod driver;
 #[allow(dead_code, reason = "shared with the API's tests")]
 #[path = "../admin/http.rs"]

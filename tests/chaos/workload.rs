@@ -58,7 +58,7 @@ impl Job {
             labels.chars().map(|label| (format!("{id}{suffix}"), label)).collect()
         };
         let (mut queue, mut transfer) = (None, None);
-        let (workflow, input, steps) = match random.u8(0..9) {
+        let (workflow, input, steps) = match random.u8(0..10) {
             0 => ("chain", json!({"labels": "abcde", "millis": millis}), of("", "abcde")),
             1 => ("forks", json!({"millis": millis}), of("", "abcde")),
             2 => {
@@ -73,6 +73,10 @@ impl Job {
                 ("chain", json!({"labels": "abc", "millis": millis}), of("", "abc"))
             }
             6 => ("haggler", json!({"millis": millis}), [of(".desk", "x"), of("", "a")].concat()),
+            7 => {
+                queue = Some("keyed");
+                ("rationed", json!({"millis": millis}), of("", "ab"))
+            }
             _ => {
                 let (from, to, cents) = (random.i32(0..ACCOUNTS), random.i32(0..ACCOUNTS), random.i32(1..1000));
                 transfer = Some((from, to, cents));
@@ -91,9 +95,7 @@ impl Job {
 
     /// The call that starts it.
     pub fn call(&self, client: &Durable) -> Call<Value> {
-        self.queue
-            .into_iter()
-            .fold(client.call(self.workflow, &self.input).id(&self.id), |call, queue| call.queue(queue))
+        support::worker::queued(client.call(self.workflow, &self.input), &self.id, self.queue)
     }
 
     /// Cancels it and retries it, if it is that sort. An outage may swallow either.

@@ -1,10 +1,10 @@
 //! Limits and order across processes, with a kill on the way.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, SystemTime};
 
 use serde_json::json;
-use support::worker::Setup;
+use support::worker::{Effect, Setup};
 
 use crate::backlog::all_succeed;
 use crate::{abc, fleet};
@@ -79,4 +79,63 @@ async fn runs_start_in_order_and_a_recovered_one_gets_its_old_place_back() {
     let mut expected: Vec<String> = (0..12).flat_map(|n| ["a", "b", "c"].map(|step| format!("{n:02}{step}"))).collect();
     expected.insert(1, "00b".into());
     assert_eq!(steps, expected);
+}
+
+#[tokio::test]
+async fn eight_processes_under_kills_exceed_neither_a_keys_limit_nor_a_steps() {
+    const RUNS: usize = 90;
+    let (fleet, mut random) = (fleet().await, fastrand::Rng::with_seed(16));
+    let mut workers =
+        futures_util::future::join_all((0..8).map(async |n| fleet.worker(&format!("w{n}"), Setup::default()).await))
+            .await;
+    let call = |n| {
+        fleet.client.call("banker", &json!({})).id(format!("{} {n:02}", n % 5)).queue("keyed").key(format!("{}", n % 5))
+    };
+    fleet.client.start_all((0..RUNS).map(call)).await.unwrap();
+    let mut deaths = HashMap::new();
+    for kill in 0..8 {
+        let attempts = 10 + kill * 20 + random.usize(..10);
+        support::until("more attempts have begun", async || fleet.total("in") >= attempts).await;
+        let busy = fleet
+            .read(|all| all.iter().rfind(|it| it.what == "in" && !deaths.contains_key(&it.by)).unwrap().by.clone());
+        let victim = workers.iter_mut().find(|worker| worker.name == busy).unwrap();
+        // From here on its attempts do nothing more, and nobody can know yet that it is dead.
+        victim.freeze();
+        let stopped = SystemTime::now();
+        victim.kill();
+        deaths.insert(busy, stopped);
+        *victim = fleet.spawn(&format!("heir{kill}"), Setup::default());
+    }
+    all_succeed(&fleet, RUNS as i64).await;
+
+    let effects = fleet.read(<[_]>::to_vec);
+    let (mut attempts, mut runs) = (Vec::<&Effect>::new(), HashMap::<&str, HashSet<&str>>::new());
+    let (mut most_attempts, mut most_runs, mut ended) = (0, 0, HashSet::new());
+    for effect in &effects {
+        attempts.retain(|begun| deaths.get(&begun.by).is_none_or(|death| effect.at < *death));
+        let of_key = runs.entry(&effect.run[..1]).or_default();
+        match &*effect.what {
+            "in" => attempts.push(effect),
+            "out" => attempts.retain(|begun| begun.run != effect.run),
+            "first" => {
+                let is_ahead = |n: &usize| {
+                    format!("{} {n:02}", n % 5).cmp(&effect.run).is_lt() && format!("{}", n % 5) == effect.run[..1]
+                };
+                let unended = (0..RUNS).filter(is_ahead).filter(|n| !ended.contains(&*format!("{} {n:02}", n % 5)));
+                assert!(unended.count() < 2, "{} began out of turn", effect.run);
+                of_key.insert(&effect.run);
+            }
+            "last" => {
+                of_key.remove(&*effect.run);
+                ended.insert(&*effect.run);
+            }
+            _ => {}
+        }
+        (most_attempts, most_runs) = (most_attempts.max(attempts.len()), most_runs.max(of_key.len()));
+    }
+    assert!((2..=3).contains(&most_attempts) && most_runs == 2, "{most_attempts} attempts, {most_runs} runs of a key");
+    let mut starts: Vec<_> = effects.iter().filter(|effect| effect.what == "in").map(|effect| effect.at).collect();
+    starts.sort();
+    assert!(starts.windows(21).all(|starts| starts[20] >= starts[0] + Duration::from_millis(300)));
+    assert!(fleet.site.count("select sum(recoveries) from runs").await > 0);
 }

@@ -37,6 +37,7 @@ async fn no_generated_program_gets_a_wrong_result() {
     let site = Site::new().await;
     let (client, mut crashes) = (site.client().await, 0);
     site.watch_transitions().await;
+    site.builder().client_only().limit(durable::Limit::new("books").concurrency(20)).launch().await.unwrap();
     let executor = async {
         loop {
             let doomed = Doomed::launch(site.builder().suspend_after(Duration::from_millis(10))).await;

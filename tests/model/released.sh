@@ -8,8 +8,9 @@ rm -rf "$copy/tests/model"
 cp -r tests/model "$copy/tests/model"
 cd "$copy"
 
-# That release has no table of transitions, asks nothing, and takes no answers.
-sed -i.bak '/_transitions()/d' tests/model/main.rs
+# That release has no table of transitions and no limits on steps, asks nothing, and takes no answers.
+sed -i.bak '/_transitions()/d; /Limit::new/d' tests/model/main.rs
+sed -i.bak 's/, limit = "books"//' tests/model/steps.rs
 cat >tests/model/help.rs <<'END'
 use durable::{Durable, EngineError, History};
 

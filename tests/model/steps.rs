@@ -27,7 +27,7 @@ async fn pay(_arguments: Vec<String>) -> Result<String> {
     effect().await
 }
 
-#[step(max_attempts = 2, backoff = "1ms")]
+#[step(max_attempts = 2, backoff = "1ms", limit = "books")]
 async fn book(_arguments: Vec<String>) -> Result<String> {
     effect().await
 }

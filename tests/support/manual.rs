@@ -12,6 +12,8 @@ mod determinism {}
 mod guarantees {}
 #[doc = include_str!("../../docs/http-api.md")]
 mod http_api {}
+#[doc = include_str!("../../docs/operating.md")]
+mod operating {}
 #[doc = include_str!("../../docs/postgres.md")]
 mod postgres {}
 #[doc = include_str!("../../docs/queues.md")]

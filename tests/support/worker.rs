@@ -86,6 +86,15 @@ pub enum Order {
     Recover(Vec<String>),
 }
 
+/// In the queue `keyed`, the last two characters of the id are the key, and the last is the tenant.
+pub fn queued(call: durable::Call<Value>, id: &str, queue: Option<&str>) -> durable::Call<Value> {
+    match queue {
+        Some("keyed") => call.id(id).queue("keyed").key(&id[id.len() - 2..]).tenant(&id[id.len() - 1..]),
+        Some(queue) => call.id(id).queue(queue),
+        None => call.id(id),
+    }
+}
+
 /// A line of the effect log.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Effect {

@@ -6,7 +6,7 @@ mod world;
 use std::sync::Arc;
 use std::time::Duration;
 
-use durable::{Durable, Queue};
+use durable::{Durable, Limit, Queue};
 use support::worker::{Launch, Order};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -67,6 +67,9 @@ async fn launch_engine(world: &Arc<World>) -> Durable {
             .observer(Endings(world.clone()))
             .queue(Queue::new("single").concurrency(1))
             .queue(Queue::new("wide").concurrency(20))
+            .queue(Queue::new("keyed").per_key(2).fair())
+            .limit(Limit::new("bank").concurrency(3).rate(20, Duration::from_millis(300)))
+            .limit(Limit::new("roomy").concurrency(30))
             .queue(Queue::new("metered").concurrency(5).rate_limit(10, Duration::from_millis(300)));
         if setup.sqlx {
             builder = builder.sqlx(sqlx::PgPool::connect_lazy(url).expect("a URL"));
@@ -94,7 +97,7 @@ async fn launch_engine(world: &Arc<World>) -> Durable {
 async fn obey(engine: Durable, world: Arc<World>, order: Order) {
     match order {
         Order::Run { id, workflow, input, queue } => {
-            let call = queue.into_iter().fold(engine.call(workflow, &input).id(&id), |call, queue| call.queue(queue));
+            let call = support::worker::queued(engine.call(workflow, &input), &id, queue.as_deref());
             match call.start().await {
                 Ok(handle) => {
                     world.log(&id, "started", "");

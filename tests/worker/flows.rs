@@ -290,3 +290,26 @@ impl Mailer {
         Ok([steps("abc", 0).await, vec![self.region.clone()]].concat())
     }
 }
+
+#[step(limit = "bank", max_attempts = 2, backoff = "1ms")]
+async fn call_the_bank() -> Result<String> {
+    let output = act("in", 30).await;
+    world().effect("out", "");
+    if context().attempt() == 1 { Err("busy".into()) } else { Ok(output) }
+}
+
+#[workflow]
+async fn banker() -> Result<Vec<String>> {
+    Ok(vec![work("first", 0).await, call_the_bank().await?, work("last", 0).await])
+}
+
+#[step(name = "work", limit = "roomy")]
+async fn limited(label: &str, millis: u64) -> String {
+    act(label, millis).await
+}
+
+#[workflow]
+async fn rationed(millis: u64) -> Result<Vec<String>> {
+    durable::label("kind", "rationed").await;
+    Ok(vec![seen("a", limited("a", millis).await), seen("b", limited("b", millis).await)])
+}

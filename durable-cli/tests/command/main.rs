@@ -8,6 +8,7 @@ mod published;
 mod repair;
 mod secrets;
 mod serving;
+mod steering;
 mod upkeep;
 
 use std::process::Stdio;
