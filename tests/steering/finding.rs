@@ -104,7 +104,7 @@ async fn failures_are_found_by_step_text_time_and_version_and_grouped_by_kind() 
     engine.retry("card").await.unwrap();
     reaches(&engine, "card", Status::Success).await;
     assert_eq!(engine.failures(None).await.unwrap().len(), 2);
-    engine.prune(Retention::older_than(Duration::ZERO)).await.unwrap();
+    engine.prune(Retention::default().older_than(Duration::ZERO)).await.unwrap();
     assert_eq!(site.count("select (select count(*) from failures) + (select count(*) from actions)").await, 0);
 }
 
