@@ -5,8 +5,13 @@ use anyhow::Result;
 
 /// Patterns for the text of the statements that make up one of durable's claims: the news, the queues' limits, the
 /// lock, the look at the heads of the lanes, and last the update that takes the runs.
-pub const CLAIM: [&str; 5] =
-    ["with changed as", r"from \S+queues q left join", "pg_advisory_xact_lock", r"u \(lane, ", r"u \(key, epoch, slot"];
+pub const CLAIM: [&str; 5] = [
+    "with changed as",
+    r"queue_limits\(\) q left join",
+    "pg_advisory_xact_lock",
+    r"u \(lane, ",
+    r"u \(key, epoch, slot",
+];
 
 /// The tables of runs and of recorded steps.
 fn tables(subject: Subject) -> (&'static str, &'static str) {

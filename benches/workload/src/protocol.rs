@@ -22,6 +22,9 @@ pub struct Settings {
     /// Make the table and the second pool that [`Work::Transactions`] needs.
     #[serde(default)]
     pub transactions: bool,
+    /// Let the queue run one at a time for each key.
+    #[serde(default)]
+    pub keyed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,8 +87,20 @@ pub enum Command {
     Ask { number: u64, time: Duration },
     /// Lists a page of the newest runs, or of the newest successful ones. Answers how many came back.
     List { successful: bool },
+    /// Lists a page of the runs that have all of these. Answers how many came back.
+    Find(Vec<Criterion>),
     /// Answers [`Counts`] once the event has happened this many times in the process.
     Await { event: Event, count: u64 },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Criterion {
+    Label(String, String),
+    FailedStep(String),
+    Error(String),
+    EndedWithin(Duration),
+    EndedEarlierThan(Duration),
+    AppVersion(String),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -33,6 +33,11 @@ pub trait Subject: Send + Sync + Sized + 'static {
         async { Err(anyhow!("requests are not measured on this subject")) }
     }
 
+    /// See [`Command::Find`].
+    fn find(&self, _criteria: Vec<crate::protocol::Criterion>) -> impl Future<Output = Result<usize>> {
+        async { Err(anyhow!("finding is not measured on this subject")) }
+    }
+
     /// See [`Command::List`].
     fn list(&self, _successful: bool) -> impl Future<Output = Result<usize>> {
         async { Err(anyhow!("listing is not measured on this subject")) }
@@ -79,6 +84,7 @@ async fn execute<S: Subject>(subject: &Arc<S>, command: Command) -> Result<Value
         Command::Wake { number } => json!(subject.wake(number).await?),
         Command::Ask { number, time } => json!(tokio::spawn(load::ask(subject.clone(), number, time)).await??),
         Command::List { successful } => json!(subject.list(successful).await?),
+        Command::Find(criteria) => json!(subject.find(criteria).await?),
         Command::Await { event, count } => {
             probe::reached(event, count).await;
             json!(probe::counts())

@@ -8,7 +8,10 @@ use crate::{
     table::{Table, count},
 };
 use anyhow::{Result, ensure};
-use bench_workload::protocol::{Command, Event, Work};
+use bench_workload::{
+    QUEUE,
+    protocol::{Command, Event, Settings, Work},
+};
 use std::time::Instant;
 
 /// With a limit, each claim has to count the running as well as find the waiting.
@@ -102,5 +105,48 @@ pub async fn under_churn(bench: &Bench<'_>) -> Result<()> {
         db.remove().await?;
         table.print_growth();
     }
+    Ok(())
+}
+
+/// The runs that are watched have a key each, and are enqueued after the crowd.
+pub async fn behind_keys(bench: &Bench<'_>) -> Result<()> {
+    let (watched, crowd) = (size(bench, 10_000), bench.options.size(1_000_000));
+    let mut table = Table::new("Claims from a queue with one run at a time for each key", "Also queued");
+    let settings = |settings: &mut Settings| (settings.keyed, settings.queue_limit) = (true, Some(LIMIT));
+    let mut templates = Vec::new();
+    for (column, runs, key) in
+        [("nothing", 0, "n"), ("a million keys", crowd, "n"), ("a million with one key", crowd, "0")]
+    {
+        let db = bench.server.fresh().await?;
+        bench.durable(&db, settings).await?.kill().await?;
+        for (prefix, runs, key) in [("crowd", runs, key), ("watched", watched, "n")] {
+            let start = format!(
+                "durable.start_workflow('chain', jsonb_build_object('from', n, 'steps', 3), queue => '{QUEUE}', key => '{prefix}' || {key})"
+            );
+            for first in (0..runs).step_by(1000) {
+                db.execute(&format!(
+                    "select count({start}) from generate_series({first}, {}) n",
+                    runs.min(first + 1000) - 1
+                ))
+                .await?;
+            }
+        }
+        db.settle().await?;
+        templates.push((column, db.freeze().await?));
+    }
+    for _ in 0..bench.options.rounds() {
+        for (column, template) in &templates {
+            let db = bench.server.copy(template).await?;
+            db.execute("checkpoint").await?;
+            let mut executor = bench.durable(&db, settings).await?;
+            executor.reached(Event::Begun, 1).await?;
+            for (row, value) in watch(&db, &mut executor, size(bench, 6_000)).await? {
+                table.add(row, column, value);
+            }
+            executor.kill().await?;
+            db.remove().await?;
+        }
+    }
+    table.print();
     Ok(())
 }

@@ -2,6 +2,7 @@
 
 mod backlog;
 mod claim;
+mod finding;
 mod growth;
 mod history;
 mod memory;
@@ -44,6 +45,8 @@ pub enum Scenario {
     Claim,
     /// Claim time while another session holds an old snapshot
     Churn,
+    /// Claim time behind a million keys, and behind one key with a million runs
+    Keys,
     /// Memory and idle queries with 100,000 and 1,000,000 suspended runs
     Suspended,
     /// Runs of 10,000 and 100,000 steps, live and replayed
@@ -52,6 +55,8 @@ pub enum Scenario {
     FanOut,
     /// Throughput and listing with 100,000 and 1,000,000 finished runs
     History,
+    /// A page of runs by label, failure, time of ending and version, among 1,000,000
+    Finding,
     /// Memory per resident run
     Resident,
     /// Memory when offered more than the database can take
@@ -80,6 +85,8 @@ impl Scenario {
             Self::Pickup => reaction::pickup(bench).await,
             Self::Claim => claim::by_depth(bench).await,
             Self::Churn => claim::under_churn(bench).await,
+            Self::Keys => claim::behind_keys(bench).await,
+            Self::Finding => finding::run(bench).await,
             Self::Suspended => suspended::run(bench).await,
             Self::LongRun => growth::long_run(bench).await,
             Self::FanOut => growth::fan_out(bench).await,

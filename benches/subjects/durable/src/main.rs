@@ -5,7 +5,7 @@ mod workflows;
 use anyhow::{Result, bail};
 use bench_workload::{
     QUEUE, Subject,
-    protocol::{Settings, Work},
+    protocol::{Criterion, Settings, Work},
 };
 use durable::{Durable, Filter, Queue, Status};
 use workflows::{INCREMENT, TOPIC, books, carry, chain, echo, fan_children, fan_steps, waiter};
@@ -30,7 +30,7 @@ impl Subject for Ours {
             sqlx::query("create table ledger (value bigint not null)").execute(&pool).await?;
             builder = builder.sqlx(pool);
         }
-        let queue = Queue::new(QUEUE);
+        let queue = if settings.keyed { Queue::new(QUEUE).per_key(1) } else { Queue::new(QUEUE) };
         let queue = match settings.queue_limit {
             Some(limit) => queue.concurrency(limit),
             None => queue,
@@ -71,6 +71,19 @@ impl Subject for Ours {
 
     async fn ask(&self, number: u64, value: u64) -> Result<u64> {
         Ok(self.0.ask(waiter_id(number), INCREMENT, &value).await?)
+    }
+
+    async fn find(&self, criteria: Vec<Criterion>) -> Result<usize> {
+        let now = std::time::SystemTime::now();
+        let filter = criteria.into_iter().fold(Filter::new(), |filter, criterion| match criterion {
+            Criterion::Label(name, value) => filter.label(name, value),
+            Criterion::FailedStep(name) => filter.failed_step(name),
+            Criterion::Error(text) => filter.error_contains(text),
+            Criterion::EndedWithin(age) => filter.ended_after(now - age),
+            Criterion::EndedEarlierThan(age) => filter.ended_before(now - age),
+            Criterion::AppVersion(version) => filter.app_version(version),
+        });
+        Ok(self.0.list(filter).await?.runs.len())
     }
 
     async fn list(&self, successful: bool) -> Result<usize> {
