@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use durable::{ActionKind, BulkAction, Filter, Status};
-use support::{Doomed, Site, reaches, soon, until};
+use durable::{ActionKind, BulkAction, Filter, Queue, Status, workflow};
+use support::{Doomed, Site, act, probe, reaches, soon, until};
 
-use crate::{HOUR, all_end, fail, ids, job, launch, order};
+use crate::{HOUR, all_end, builder, fail, ids, job, launch, order};
 
 #[tokio::test]
 async fn a_retry_outlasts_its_caller_and_tries_no_run_twice_though_each_fails_again() {
@@ -73,4 +73,96 @@ async fn a_retry_passes_over_a_run_that_a_rerun_has_finished() {
     soon(engine.rerun("a").start().await.unwrap().result()).await.unwrap();
     let progress = soon(engine.bulk(BulkAction::Retry, Filter::new())).await.unwrap();
     assert_eq!((progress.done, progress.passed_over, engine.status("a").await.unwrap()), (0, 1, Status::Error));
+}
+
+#[tokio::test]
+async fn retries_by_filter_keep_the_order_of_a_key() {
+    let site = Site::new().await;
+    let engine = builder(&site).queue(Queue::new("q").per_key(1)).launch().await.unwrap();
+    engine.start_all((1..=4).map(|n| order("gateway".into()).id(n.to_string()).queue("q").key("a"))).await.unwrap();
+    all_end(&site).await;
+    let in_order = site.probe.take();
+    soon(engine.bulk(BulkAction::Retry, Filter::new()).rate(10, Duration::from_secs(1))).await.unwrap();
+    all_end(&site).await;
+    assert_eq!(site.probe.take(), in_order);
+    assert_eq!(engine.retry_all(Filter::new()).await.unwrap().retried, ["1", "2", "3", "4"]);
+    all_end(&site).await;
+    assert_eq!((site.probe.take(), site.count("select count(*) from bulk_runs").await), (in_order, 0));
+}
+
+#[workflow]
+async fn parent() -> durable::Result<()> {
+    Ok(order("gateway".into()).id("child").await?)
+}
+
+#[tokio::test]
+async fn a_child_that_matches_with_its_parent_is_retried_once() {
+    let site = Site::new().await;
+    let engine = launch(&site).await;
+    soon(parent().on(&engine)).await.unwrap_err();
+    let retry = engine.bulk(BulkAction::Retry, Filter::new()).rate(4, Duration::from_secs(1));
+    let progress = soon(retry).await.unwrap();
+    all_end(&site).await;
+    assert_eq!((progress.done, progress.passed_over, progress.refused, site.probe.count("charge child")), (1, 1, 0, 2));
+}
+
+#[workflow]
+async fn generation(below: u32) -> durable::Result<()> {
+    if below == 0 {
+        durable::sleep(HOUR).await;
+    } else if generation(below - 1).id(format!("g{}", below - 1)).label("odd", (below % 2).to_string()).await.is_err() {
+        act("fell back").await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_grandchild_is_left_to_the_cancel_of_its_grandparent() {
+    let site = Site::new().await;
+    let engine = launch(&site).await;
+    generation(2).id("g2").label("odd", "1").on(&engine).start().await.unwrap();
+    reaches(&engine, "g0", Status::Suspended).await;
+    let cancel = engine.bulk(BulkAction::Cancel, Filter::new().label("odd", "1")).rate(2, Duration::from_secs(1));
+    let progress = soon(cancel).await.unwrap();
+    all_end(&site).await;
+    assert_eq!((progress.done, progress.passed_over, site.probe.count("fell back")), (1, 1, 0));
+}
+
+#[workflow]
+async fn fragile() -> durable::Result<()> {
+    assert!(probe().is_set("mended"));
+    act("paid").await.map(drop)
+}
+
+#[tokio::test]
+async fn a_resume_passes_over_a_crashed_run_that_a_rerun_has_finished() {
+    let site = Site::new().await;
+    let engine = launch(&site).await;
+    fragile().id("a").on(&engine).start().await.unwrap();
+    reaches(&engine, "a", Status::Crashed).await;
+    site.probe.set("mended");
+    soon(engine.rerun("a").start().await.unwrap().result()).await.unwrap();
+    let progress = soon(engine.bulk(BulkAction::Resume, Filter::new())).await.unwrap();
+    assert_eq!((progress.done, progress.passed_over, engine.status("a").await.unwrap()), (0, 1, Status::Crashed));
+}
+
+#[tokio::test]
+async fn a_slow_resume_leaves_what_has_been_paused_since_it_began() {
+    let site = Site::new().await;
+    let engine = launch(&site).await;
+    engine.start_all(["a", "b", "c"].map(|id| job(id.into()).id(id).delay(HOUR))).await.unwrap();
+    for id in ["a", "b"] {
+        engine.pause(id).await.unwrap();
+    }
+    let caller = Doomed::launch(site.builder().client_only()).await;
+    caller.bulk(BulkAction::Resume, Filter::new()).id("slow").rate(1, HOUR).start().await.unwrap();
+    reaches(&engine, "a", Status::Enqueued).await;
+    engine.resume("b").await.unwrap();
+    for id in ["b", "c"] {
+        engine.pause(id).await.unwrap();
+    }
+    caller.crash().await;
+    site.sql().await.batch_execute("update bulk_actions set held_until = null, pause = 0").await.unwrap();
+    soon(engine.bulk(BulkAction::Resume, Filter::new()).id("slow")).await.unwrap();
+    assert_eq!(ids(&engine, Filter::new().status(Status::Paused)).await, ["c", "b"]);
 }

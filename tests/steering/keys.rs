@@ -124,3 +124,12 @@ async fn tenants_take_turns_and_one_alone_gets_the_whole_queue() {
     dispatched(&site).await;
     assert_eq!(site.probe.count("f"), 6);
 }
+
+#[tokio::test]
+async fn a_rerun_that_would_wait_behind_its_source_is_refused() {
+    let site = Site::new().await;
+    let engine = keyed(&site).launch().await.unwrap();
+    listens().id("a1").queue("q").key("a").on(&engine).start().await.unwrap();
+    let error = engine.rerun("a1").start().await.unwrap_err();
+    assert!(error.kind() == ErrorKind::Conflict && error.to_string().contains("cancel that first"), "{error}");
+}

@@ -160,3 +160,69 @@ async fn a_transaction_waits_without_a_connection_and_a_nested_step_does_not_wai
     all_end(&site).await;
     assert_eq!((site.probe.count("book"), site.probe.count("inner")), (2, 2));
 }
+
+#[step(limit = "bank")]
+async fn stamp() {
+    durable::state::<Times>().lock().unwrap().push(Instant::now());
+}
+
+#[step(limit = "bank")]
+async fn stamps_inside() {
+    for _ in 0..4 {
+        stamp().await;
+    }
+}
+
+#[workflow]
+async fn stamps() -> durable::Result<()> {
+    stamps_inside().await;
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_nested_step_counts_against_its_callers_rate() {
+    let (site, times, period) = (Site::new().await, Times::default(), Duration::from_millis(200));
+    let limit = Limit::new("bank").concurrency(1).rate(2, period);
+    let engine = builder(&site).limit(limit).state(times.clone()).launch().await.unwrap();
+    engine.start_all([stamps(), stamps()]).await.unwrap();
+    all_end(&site).await;
+    let times = times.lock().unwrap();
+    assert!(times.len() == 8 && times.windows(3).all(|three| three[2] - three[0] >= period), "{times:?}");
+}
+
+#[tokio::test]
+async fn a_share_that_a_failover_has_lost_is_stored_again() {
+    let site = Site::new().await;
+    let engine = one_at_a_time(&site).launch().await.unwrap();
+    site.probe.hold("a");
+    pays("a".into()).on(&engine).start().await.unwrap();
+    site.probe.sees("a", 1).await;
+    site.sql().await.batch_execute("delete from limit_holders").await.unwrap();
+    pays("b".into()).id("b").on(&engine).start().await.unwrap();
+    until("it waits or has run", async || {
+        site.probe.count("b") > 0 || engine.status("b").await.unwrap() == Status::Suspended
+    })
+    .await;
+    assert_eq!(site.probe.count("b"), 0);
+}
+
+#[tokio::test]
+async fn a_step_that_has_missed_its_call_is_called_again() {
+    let site = Site::new().await;
+    let launch = || one_at_a_time(&site).suspend_after(HOUR).launch();
+    let (busy, slow) = (launch().await.unwrap(), launch().await.unwrap());
+    site.probe.hold("a");
+    pays("a".into()).on(&busy).start().await.unwrap();
+    site.probe.sees("a", 1).await;
+    for (name, engine, waiting) in [("b", &slow, 1), ("c", &busy, 2)] {
+        pays(name.into()).on(engine).start().await.unwrap();
+        until("it is in line", async || busy.limits().await.unwrap()[0].waiting == waiting).await;
+    }
+    let missed = "update limit_waiters set called_at = now() - interval '1 minute'
+                  where place = (select min(place) from limit_waiters where not answered)";
+    site.sql().await.batch_execute(missed).await.unwrap();
+    until("it is back", async || site.count("select count(called_at) from limit_waiters").await == 0).await;
+    site.probe.release("a");
+    all_end(&site).await;
+    assert_eq!(site.probe.effects(), ["a", "b", "c"]);
+}

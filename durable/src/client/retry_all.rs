@@ -81,10 +81,13 @@ impl RetryAll {
         let mut report = RetryReport::default();
         // By the id of its source, the re-run that has been retried in its stead.
         let mut taken_over = HashMap::<String, String>::new();
+        // Those that keep an order within their keys go last, from the oldest on.
+        let mut keyed = Vec::new();
         while !filter.criteria.statuses.is_empty() {
-            let page = self.engine.list(filter.clone()).await?;
+            let mut page = self.engine.list(filter.clone()).await?;
             // A re-run goes alone, and before the older runs whose work it then does.
             let is_rerun = |run: &RunSummary| matches!(run.trigger, Trigger::Rerun { .. });
+            keyed.extend(page.runs.extract_if(.., |run| run.key.is_some() && !is_rerun(run)));
             for group in page.runs.chunk_by(|one, next| !is_rerun(one) && !is_rerun(next)) {
                 let retries: Vec<_> = group.iter().map(|run| self.retry(run, by, &taken_over)).collect();
                 for (run, outcome) in group.iter().zip(stream::iter(retries).buffered(4).collect::<Vec<_>>().await) {
@@ -96,6 +99,12 @@ impl RetryAll {
             }
             let Some(next) = page.next else { break };
             filter = filter.after(next);
+        }
+        keyed.reverse();
+        keyed.sort_by_key(|run| run.created_at);
+        for run in keyed {
+            let outcome = self.retry(&run, by, &taken_over).await;
+            report.add(run.id, outcome);
         }
         Ok(report)
     }

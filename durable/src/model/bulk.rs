@@ -86,12 +86,12 @@ pub struct BulkProgress {
     pub finished_at: Option<SystemTime>,
     /// Whether it was stopped before its end.
     pub stopped: bool,
-    /// How many runs matched at its start. Some may cease to before their turn.
+    /// How many runs matched at its start.
     pub matched: u64,
     /// How many it has changed.
     pub done: u64,
-    /// How many it has left as they were: those that a re-run has superseded, that have failed only since its start,
-    /// or that are cancelled with their parents.
+    /// How many it has left as they were: those that a re-run has superseded, that have ceased to match or been
+    /// dealt with since its start, or that are changed with their parents.
     pub passed_over: u64,
     /// How many could not be changed.
     pub refused: u64,

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use tokio_postgres::Row;
 
-use super::query::{Columns, json, keys, scalar};
+use super::query::{Columns, json, scalar};
+use super::search::{Search, WALK_AN_INDEX};
 use super::{Db, Query, StoreError, StoreResult};
 use crate::model::time::micros;
 use crate::model::{BulkAction, BulkProgress, Criteria, RunKey};
@@ -15,8 +16,8 @@ pub(crate) struct Job {
     pub progress: BulkProgress,
     pub criteria: Criteria,
     pub pause: Duration,
-    /// The cursor of the last run that it has dealt with.
-    pub place: String,
+    /// That of the last run that it has dealt with.
+    pub place: i64,
     /// Tells this holder from any that has taken over.
     pub driver: i64,
 }
@@ -53,27 +54,93 @@ pub(crate) struct NewJob<'a> {
     pub criteria: &'a Criteria,
     pub pause: Duration,
     pub by: Option<&'a str>,
-    pub matched: u64,
 }
 
-/// Stores it, unless its id is taken. Its place is ahead of all the runs that there are, and behind all that are to come.
-/// Returns false if the one with that id has another action.
+/// Stores it with the runs that match now, unless its id is taken. Returns false if the one with that id has another action.
+///
+/// The oldest run comes first, so that a key keeps its order and a parent brings back its children. But re-runs come
+/// before all that they would supersede; and a cancel begins with the newest, lest it make room for those to start.
 pub(crate) async fn create(db: &Db, job: &NewJob<'_>) -> StoreResult<bool> {
+    let mut search = Search::new(db, job.criteria).await?;
+    let found = search.all(db, "r.key, r.source_key").await?;
+    let (id, action) = (search.argument(job.id), search.argument(job.action.as_str()));
+    let (filter, pause) = (search.argument(json(job.criteria)), search.argument(micros(job.pause)));
+    let by = search.argument(job.by);
+    let sql = format!(
+        "with found as ({found}),
+         made as (insert into {{s}}.bulk_actions (id, action, filter, pause, actor, matched)
+                  select {id}, {action}, {filter}, {pause}, {by}, (select count(*) from found)
+                  on conflict do nothing returning id)
+         insert into {{s}}.bulk_runs
+         select id, case when {action} = 'cancel' or source_key is not null then -key else key end from made, found"
+    );
+    search.run(db, sql).await?;
+    let same = Query::new("select from {s}.bulk_actions where id = $1 and action = $2");
+    Ok(!db.run(same.bind(job.id).bind(job.action.as_str())).await?.is_empty())
+}
+
+/// A run that matched at the start.
+#[derive(Debug)]
+pub(crate) struct Listed {
+    pub place: i64,
+    pub key: RunKey,
+    /// For a cancel, the listed runs whose cancel would reach this one.
+    pub above: Vec<i64>,
+}
+
+/// The next runs of `job`.
+pub(crate) async fn page(db: &Db, job: &Job, most: i64) -> StoreResult<Vec<Listed>> {
     const SQL: &str = "
-        insert into {s}.bulk_actions (id, action, filter, pause, actor, matched, place)
-        select $1, $2, $3, $4, $5, $6, (select coalesce(max(key), 0) + 1 from {s}.runs)
-               || case when $7 then '.' || (extract(epoch from {s}.now()) * 1000000)::bigint else '' end
-        on conflict do nothing";
-    let create = Query::new(SQL)
-        .bind(job.id)
-        .bind(job.action.as_str())
-        .bind(json(job.criteria))
-        .bind(micros(job.pause))
-        .bind(job.by)
-        .bind(job.matched as i64)
-        .bind(job.criteria.goes_by_ending());
-    let same = Query::new("select from {s}.bulk_actions where id = $1 and action = $2").bind(job.id);
-    Ok(!db.run_all(&[create, same.bind(job.action.as_str())]).await?[1].is_empty())
+        select place, array(
+            with recursive above (key) as (
+                select abs(b.place) where $4
+                union all
+                select r.parent_key from above, lateral (
+                    select parent_key from {s}.runs where key = above.key and not detached and finished_at is null offset 0) r
+                where r.parent_key is not null)
+            select key from above where key <> abs(b.place)
+               and exists (select from {s}.bulk_runs where bulk = $1 and place = -above.key offset 0)) as above
+        from {s}.bulk_runs b where bulk = $1 and place > $2 order by place limit $3";
+    let query = Query::new(SQL).bind(job.progress.id.as_str()).bind(job.place).bind(most);
+    let queries = [Query::new(WALK_AN_INDEX), query.bind(job.progress.action == BulkAction::Cancel)];
+    let read = |row: &Row| {
+        let place: i64 = row.try_get("place")?;
+        Ok(Listed { place, key: RunKey(place.abs()), above: row.try_get("above")? })
+    };
+    db.run_all(&queries).await?[1].iter().map(read).collect()
+}
+
+/// What a bulk action has to do about one of its runs.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Standing {
+    Done,
+    /// It has been pruned, or somebody else has dealt with it since the action began.
+    Overtaken,
+    Due {
+        id: String,
+    },
+}
+
+pub(crate) async fn standing(db: &Db, job: &BulkProgress, run: RunKey) -> StoreResult<Standing> {
+    const SQL: &str = "
+        select r.id, r.status, exists (select from {s}.actions where bulk = $1 and run + 0 = $2) as is_done,
+               coalesce(r.finished_at > b.created_at, false)
+               or exists (select from {s}.actions where run = $2 and at > b.created_at
+                          and (kind = 'retry' or kind = 'resume' and b.action <> 'cancel'))
+               or case b.action when 'cancel' then r.stopping is not null
+                                when 'resume' then r.finished_at is not null and {s}.superseded_by($2) is not null
+                                else false end as is_overtaken
+        from {s}.runs r, {s}.bulk_actions b where r.key = $2 and b.id = $1";
+    let rows = db.run(Query::new(SQL).bind(job.id.as_str()).bind(run.0)).await?;
+    let Some(row) = rows.first() else { return Ok(Standing::Overtaken) };
+    let applies = row.status("status")?.is_some_and(|status| job.action.applies_to(status));
+    Ok(if row.try_get("is_done")? {
+        Standing::Done
+    } else if row.try_get("is_overtaken")? || !applies {
+        Standing::Overtaken
+    } else {
+        Standing::Due { id: row.try_get("id")? }
+    })
 }
 
 /// Takes on one that nobody is carrying out: the one called `id`, or else the oldest.
@@ -89,7 +156,8 @@ pub(crate) async fn take(db: &Db, id: Option<&str>) -> StoreResult<Option<Job>> 
     let driver = uuid::Uuid::new_v4().as_u64_pair().1.cast_signed();
     let read = |row: &Row| {
         let (criteria, pause) = (serde_json::from_str(row.try_get("filter")?)?, row.span("pause")?.unwrap_or_default());
-        Ok(Job { progress: progress(row)?, criteria, pause, place: row.try_get("place")?, driver })
+        let place = row.try_get::<_, Option<i64>>("place")?.unwrap_or(i64::MIN);
+        Ok(Job { progress: progress(row)?, criteria, pause, place, driver })
     };
     db.run(Query::new(SQL).bind(id).bind(driver)).await?.first().map(read).transpose()
 }
@@ -107,19 +175,21 @@ pub(crate) async fn save(db: &Db, job: &Job, is_over: bool) -> StoreResult<bool>
     let query = Query::new(SQL)
         .bind(id.as_str())
         .bind(job.driver)
-        .bind(job.place.as_str())
+        .bind(job.place)
         .bind(*done as i64)
         .bind(*passed_over as i64)
         .bind(*refused as i64)
         .bind(json(refusals))
         .bind(is_over);
-    Ok(scalar(&db.run(query).await?)? == Some(true))
+    let queries: Vec<_> = [query].into_iter().chain(is_over.then(|| forgetting_runs(id))).collect();
+    Ok(scalar(&db.run_all(&queries).await?[0])? == Some(true))
 }
 
-/// Those of `runs` that it has changed already.
-pub(crate) async fn done_among(db: &Db, id: &str, runs: Vec<i64>) -> StoreResult<Vec<RunKey>> {
-    let query = Query::new("select run from {s}.actions where bulk = $1 and run + 0 = any ($2)");
-    keys(&db.run(query.bind(id).bind(runs)).await?)
+fn forgetting_runs(id: &str) -> Query<'_> {
+    const SQL: &str = "
+        delete from {s}.bulk_runs
+        where bulk = $1 and exists (select from {s}.bulk_actions where id = $1 and finished_at is not null)";
+    Query::new(SQL).bind(id)
 }
 
 pub(crate) async fn stop(db: &Db, id: &str) -> StoreResult<()> {
@@ -127,7 +197,7 @@ pub(crate) async fn stop(db: &Db, id: &str) -> StoreResult<()> {
         update {s}.bulk_actions
         set stopped = true, finished_at = {s}.now(), done = (select count(*) from {s}.actions where bulk = $1)
         where id = $1 and finished_at is null";
-    db.run(Query::new(SQL).bind(id)).await.map(drop)
+    db.run_all(&[Query::new(SQL).bind(id), forgetting_runs(id)]).await.map(drop)
 }
 
 /// The one called `id`; or else 100, those that are going first and then the latest.

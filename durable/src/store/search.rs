@@ -76,7 +76,7 @@ type Route = Vec<Way>;
 
 /// A filter as SQL. Only placeholders are written into the text.
 #[derive(Default)]
-struct Search<'a> {
+pub(super) struct Search<'a> {
     arguments: Vec<Box<dyn Fn(Query<'a>) -> Query<'a> + Send + Sync + 'a>>,
     conditions: Vec<String>,
     /// The routes that give their runs in the order of keys, the likeliest to be short first.
@@ -88,7 +88,7 @@ struct Search<'a> {
 
 impl<'a> Search<'a> {
     /// The placeholder for `value`.
-    fn argument<T: Argument + Clone + 'a>(&mut self, value: T) -> String {
+    pub fn argument<T: Argument + Clone + 'a>(&mut self, value: T) -> String {
         self.arguments.push(Box::new(move |query| query.bind(value.clone())));
         format!("${}", self.arguments.len())
     }
@@ -115,7 +115,7 @@ impl<'a> Search<'a> {
         self.conditions.iter().fold("true".into(), |all, condition| format!("{all} and coalesce({condition}, false)"))
     }
 
-    async fn new(db: &Db, criteria: &'a Criteria) -> StoreResult<Self> {
+    pub async fn new(db: &Db, criteria: &'a Criteria) -> StoreResult<Self> {
         let mut this = Self::default();
         let one = |on: Option<String>| on.map(|on| vec![Way::runs(on)]);
         let both = |ends: [Option<String>; 2]| ends.into_iter().flatten().reduce(|from, to| format!("{from} and {to}"));
@@ -227,7 +227,14 @@ impl<'a> Search<'a> {
         })
     }
 
-    async fn run(&self, db: &Db, sql: String) -> StoreResult<Vec<Row>> {
+    /// A query for `columns` of every match `r`, in no order.
+    pub async fn all(&self, db: &Db, columns: &str) -> StoreResult<String> {
+        let ((route, _), conditions) = (self.choose(db).await?, self.hidden_conditions());
+        let rows = |way: &Way| way.select(&format!("select {columns} from {} offset 0", way.runs_where(&conditions)));
+        Ok(route.iter().map(rows).collect::<Vec<_>>().join(" union all "))
+    }
+
+    pub async fn run(&self, db: &Db, sql: String) -> StoreResult<Vec<Row>> {
         Ok(db.run_all(&[Query::new(WALK_AN_INDEX), self.query(sql)]).await?.pop().unwrap_or_default())
     }
 }
@@ -269,9 +276,7 @@ pub(crate) async fn list(
 /// How many runs of each status meet `criteria`.
 pub(crate) async fn count(db: &Db, criteria: &Criteria) -> StoreResult<BTreeMap<Status, u64>> {
     let search = Search::new(db, criteria).await?;
-    let ((route, _), conditions) = (search.choose(db).await?, search.hidden_conditions());
-    let rows = |way: &Way| way.select(&format!("select r.status from {} offset 0", way.runs_where(&conditions)));
-    let ways = route.iter().map(rows).collect::<Vec<_>>().join(" union all ");
+    let ways = search.all(db, "r.status").await?;
     let sql = format!("select status, count(*) as runs from ({ways}) found group by status");
     let read = |row: &Row| {
         Ok((row.status("status")?.unwrap_or(Status::Pending), row.try_get::<_, i64>("runs")?.unsigned_abs()))
@@ -279,14 +284,13 @@ pub(crate) async fn count(db: &Db, criteria: &Criteria) -> StoreResult<BTreeMap<
     search.run(db, sql).await?.iter().map(read).collect()
 }
 
-/// Those of `runs` that are attached to a parent which meets `criteria`.
-pub(crate) async fn under_a_match(db: &Db, criteria: &Criteria, runs: Vec<i64>) -> StoreResult<Vec<RunKey>> {
+/// Those of `runs` that meet `criteria`.
+pub(crate) async fn among(db: &Db, criteria: &Criteria, runs: Vec<i64>) -> StoreResult<Vec<RunKey>> {
     let mut search = Search::new(db, criteria).await?;
     let (runs, conditions) = (search.argument(runs), search.hidden_conditions());
     let sql = format!(
         "select k.key from unnest({runs}) k (key),
-                lateral (select parent_key from {{s}}.runs where key = k.key and not detached offset 0) child,
-                lateral (select from {{s}}.runs r where r.key = child.parent_key and {conditions} offset 0) parent"
+                lateral (select from {{s}}.runs r where r.key = k.key and {conditions} offset 0) found"
     );
     keys(&search.run(db, sql).await?)
 }

@@ -20,13 +20,15 @@ pub(crate) struct Ticket {
     pub epoch: Epoch,
     /// What the step keeps its place in line under.
     pub token: i64,
+    /// The step is nested in one that has a share of the limit, and so waits only for the rate.
+    pub rides: bool,
 }
 
 /// What an executor has to tell.
 #[derive(Debug, Default)]
 pub(crate) struct Report {
-    /// The numbers of all the tickets under which it has shares.
-    pub held: Vec<i64>,
+    /// All the tickets under which it has shares.
+    pub held: Vec<Ticket>,
     pub begun: Vec<i64>,
     pub joining: Vec<Ticket>,
     pub leaving: Vec<Ticket>,
@@ -43,18 +45,22 @@ pub(crate) struct Answer {
 
 pub(crate) async fn exchange(db: &Db, me: Incarnation, report: &Report) -> StoreResult<Answer> {
     let Report { held, begun, joining, leaving } = report;
-    let query = Query::new("select * from {s}.exchange_shares($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)")
-        .bind(me.0)
-        .bind(held.clone())
-        .bind(begun.clone())
-        .column(joining, |ticket| ticket.run.0)
-        .column(joining, |ticket| ticket.token)
-        .column(joining, |ticket| ticket.epoch.0)
-        .column(joining, |ticket| ticket.number)
-        .column(joining, |ticket| ticket.limit)
-        .column(leaving, |ticket| ticket.run.0)
-        .column(leaving, |ticket| ticket.token)
-        .column(leaving, |ticket| ticket.number);
+    let query =
+        Query::new("select * from {s}.exchange_shares($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)")
+            .bind(me.0)
+            .column(held, |ticket| ticket.number)
+            .column(held, |ticket| ticket.limit)
+            .column(held, |ticket| ticket.rides)
+            .bind(begun.clone())
+            .column(joining, |ticket| ticket.run.0)
+            .column(joining, |ticket| ticket.token)
+            .column(joining, |ticket| ticket.epoch.0)
+            .column(joining, |ticket| ticket.number)
+            .column(joining, |ticket| ticket.limit)
+            .column(joining, |ticket| ticket.rides)
+            .column(leaving, |ticket| ticket.run.0)
+            .column(leaving, |ticket| ticket.token)
+            .column(leaving, |ticket| ticket.number);
     let rows = db.run(query).await?;
     let row = rows.first().ok_or_else(|| StoreError::Unreadable("the exchange of shares returned nothing".into()))?;
     Ok(Answer {
@@ -67,7 +73,7 @@ pub(crate) async fn exchange(db: &Db, me: Incarnation, report: &Report) -> Store
 
 pub(crate) async fn limits(db: &Db) -> StoreResult<Vec<LimitInfo>> {
     const SQL: &str = "
-        select l.*, (select count(*) from {s}.limit_holders where name = l.name) as running,
+        select l.*, (select count(*) from {s}.limit_holders where name = l.name and not rides) as running,
                (select count(*) from {s}.limit_waiters w where name = l.name and not answered
                 and exists (select from {s}.runs where key = w.run and finished_at is null offset 0)) as waiting
         from {s}.step_limits() l order by name";

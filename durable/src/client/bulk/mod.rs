@@ -117,25 +117,24 @@ impl Bulk {
         Request::change("bulk", Fingerprint::of(&(self.action, &self.filter.criteria, &self.id)))
     }
 
-    /// The filter's, for only the statuses that the action applies to. `None` if that leaves none.
-    fn criteria(&self) -> Option<Criteria> {
-        let asked = &self.filter.criteria.statuses;
-        let is_wanted =
-            |status: &Status| self.action.applies_to(*status) && (asked.is_empty() || asked.contains(status));
-        let statuses: Vec<Status> = Status::ALL.iter().copied().filter(is_wanted).collect();
-        (!statuses.is_empty()).then(|| Criteria { statuses, ..self.filter.criteria.clone() })
-    }
-
-    async fn plan(&self) -> Result<BulkPlan, EngineError> {
+    /// The filter's, for only the statuses that the action applies to. It checks the whole request.
+    fn criteria(&self) -> Result<Criteria, EngineError> {
         self.engine.check_filter(&self.filter)?;
         if self.rate.is_some_and(|(runs, per)| runs == 0 || per.is_zero()) {
             return Err(EngineError::invalid("the rate has a zero in it; give at least 1 run and a period"));
         }
-        let Some(criteria) = self.criteria() else {
-            let statuses: Vec<&str> = self.filter.criteria.statuses.iter().map(|status| status.as_str()).collect();
-            let (action, statuses) = (self.action, statuses.join(" or "));
-            return Err(EngineError::invalid(format!("a bulk {action} does not apply to a run that is {statuses}")));
-        };
+        let (action, asked) = (self.action, &self.filter.criteria.statuses);
+        let is_wanted = |status: &Status| action.applies_to(*status) && (asked.is_empty() || asked.contains(status));
+        let statuses: Vec<Status> = Status::ALL.iter().copied().filter(is_wanted).collect();
+        if statuses.is_empty() {
+            let asked = asked.iter().map(|status| status.as_str()).collect::<Vec<_>>().join(" or ");
+            return Err(EngineError::invalid(format!("a bulk {action} does not apply to a run that is {asked}")));
+        }
+        Ok(Criteria { statuses, ..self.filter.criteria.clone() })
+    }
+
+    async fn plan(&self) -> Result<BulkPlan, EngineError> {
+        let criteria = self.criteria()?;
         let db = &self.engine.core.db;
         let (counts, first) = (search::count(db, &criteria).await?, search::list(db, &criteria, None, 20).await?);
         Ok(BulkPlan {
@@ -149,9 +148,9 @@ impl Bulk {
         let Self { engine: engine @ Durable { core, actor }, action, .. } = self;
         let id = self.id.clone().or(asker.once).unwrap_or_else(|| uuid::Uuid::now_v7().to_string());
         check_name("id of a bulk action", &id)?;
-        let (matched, criteria) = (self.plan().await?.matched, &self.criteria().unwrap_or_default());
+        let criteria = &self.criteria()?;
         let pause = self.rate.map_or(Duration::ZERO, |(runs, per)| per / runs);
-        let job = NewJob { id: &id, action: *action, criteria, pause, by: actor.name.as_deref(), matched };
+        let job = NewJob { id: &id, action: *action, criteria, pause, by: actor.name.as_deref() };
         if !bulk::create(&core.db, &job).await? {
             return Err(EngineError::conflict(format!(
                 "the id {id:?} belongs to another bulk action; choose a new one"

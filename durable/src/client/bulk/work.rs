@@ -13,8 +13,8 @@ use tokio::time::Instant;
 use crate::client::retry::{Orders, Retried};
 use crate::engine::{Core, Durable};
 use crate::error::{EngineError, ErrorKind};
-use crate::model::{Actor, BulkAction, BulkProgress, Criteria, RunKey, RunSummary};
-use crate::store::bulk::{self, Job};
+use crate::model::{Actor, BulkAction, BulkProgress, RunKey};
+use crate::store::bulk::{self, Job, Standing};
 use crate::store::{Backoff, StoreResult, persist, search};
 
 const PAGE: i64 = 200;
@@ -72,78 +72,84 @@ async fn carry_out(engine: Durable, job: Job) {
 
 async fn go_through(engine: &Durable, job: &Mutex<Job>) -> Result<(), EngineError> {
     let (db, mut next) = (&engine.core.db, Instant::now());
-    let Job { progress, criteria, pause, .. } = job.lock().clone();
     loop {
-        let place = criteria.cursor(&job.lock().place)?;
+        let so_far = job.lock().clone();
+        let Job { progress, criteria, pause, .. } = &so_far;
         // A slow one reads few at a time, so that it does not act on what matched long ago.
         let most = if pause.is_zero() { PAGE } else { (1.0 / pause.as_secs_f64()).clamp(1.0, PAGE as f64) as i64 };
-        let page = persist("list a bulk action's runs", || search::list(db, &criteria, Some(place), most)).await?;
+        let page = persist("list a bulk action's runs", || bulk::page(db, &so_far, most)).await?;
         if page.is_empty() {
             return Ok(());
         }
-        let keys = || page.iter().map(|(cursor, _)| cursor.key.0).collect();
-        let done = persist("list a bulk action's runs", || bulk::done_among(db, &progress.id, keys())).await?;
-        let with_parents = with_their_parents(engine, &progress, &criteria, keys()).await?;
-        for (cursor, run) in &page {
-            let has_ended_since = run.finished_at.is_some_and(|ended| ended > progress.created_at);
-            let outcome = if done.contains(&cursor.key) {
-                None
-            } else if has_ended_since || with_parents.contains(&cursor.key) {
-                Some(Ok(false))
-            } else {
+        tokio::time::sleep_until(next).await;
+        let keys = || page.iter().flat_map(|run| run.above.iter().copied().chain([run.key.0])).collect();
+        let matching = persist("list a bulk action's runs", || search::among(db, criteria, keys())).await?;
+        let matching: HashSet<i64> = matching.into_iter().map(|key| key.0).collect();
+        for run in &page {
+            // A child is left to its parent's cancel, or the parent would see it end and act on that.
+            let is_wanted = matching.contains(&run.key.0) && !run.above.iter().any(|key| matching.contains(key));
+            if is_wanted && !pause.is_zero() {
                 tokio::time::sleep_until(next).await;
+            }
+            let began = Instant::now();
+            let outcome = change(engine, progress, run.key, is_wanted).await?;
+            if !matches!(outcome, Outcome::PassedOver | Outcome::DoneBefore) {
                 // It makes up for a timer's lateness, but not for a slow spell.
-                next = next.max(Instant::now().checked_sub(Duration::from_millis(2)).unwrap_or(next)) + pause;
-                Some(change(engine, &progress, cursor.key, run).await)
-            };
+                next = next.max(began.checked_sub(Duration::from_millis(2)).unwrap_or(next)) + *pause;
+            }
             let Job { progress, place, .. } = &mut *job.lock();
-            *place = cursor.to_string();
+            *place = run.place;
             match outcome {
-                None => {}
-                Some(Ok(true)) => progress.done += 1,
-                Some(Ok(false)) => progress.passed_over += 1,
-                Some(Err(error)) => {
+                Outcome::DoneBefore => {}
+                Outcome::Done => progress.done += 1,
+                Outcome::PassedOver => progress.passed_over += 1,
+                Outcome::Refused { id, error } => {
                     progress.refused += 1;
                     let is_kept = progress.refusals.len() < REFUSALS_KEPT;
-                    progress.refusals.extend(is_kept.then(|| (run.id.clone(), error.to_string())));
+                    progress.refusals.extend(is_kept.then(|| (id, error.to_string())));
                 }
             }
         }
     }
 }
 
-/// A child is left to its parent's cancel, or the parent would see it end and act on that.
-async fn with_their_parents(
-    engine: &Durable,
-    progress: &BulkProgress,
-    criteria: &Criteria,
-    runs: Vec<i64>,
-) -> StoreResult<HashSet<RunKey>> {
-    if progress.action != BulkAction::Cancel {
-        return Ok(HashSet::new());
-    }
-    let under = persist("list a bulk action's runs", || search::under_a_match(&engine.core.db, criteria, runs.clone()));
-    Ok(under.await?.into_iter().collect())
+enum Outcome {
+    Done,
+    DoneBefore,
+    PassedOver,
+    Refused { id: String, error: EngineError },
 }
 
-/// Returns whether the run was changed. It waits out database trouble.
-async fn change(engine: &Durable, progress: &BulkProgress, key: RunKey, run: &RunSummary) -> Result<bool, EngineError> {
+/// It waits out database trouble.
+async fn change(engine: &Durable, progress: &BulkProgress, key: RunKey, is_wanted: bool) -> StoreResult<Outcome> {
+    let standing = || persist("look at a bulk action's run", || bulk::standing(&engine.core.db, progress, key));
+    let id = match standing().await? {
+        Standing::Done => return Ok(Outcome::DoneBefore),
+        Standing::Due { id } if is_wanted => id,
+        _ => return Ok(Outcome::PassedOver),
+    };
     let (mut orders, mut backoff) = (Orders::default(), Backoff::default());
     orders.unless_superseded = true;
     loop {
         let changed = match progress.action {
-            BulkAction::Retry => (orders.carry_out(&engine.core, engine.by(None), &run.id, true).await)
+            BulkAction::Retry => (orders.carry_out(&engine.core, engine.by(None), &id, true).await)
                 .map(|retried| matches!(retried, Retried::Yes(..))),
-            BulkAction::Cancel => engine.cancel(&run.id).await.map(|()| run.stopping.is_none()),
-            BulkAction::Resume => engine.resume(&run.id).await.map(|()| true),
+            BulkAction::Cancel => engine.cancel(&id).await.map(|()| true),
+            BulkAction::Resume => engine.resume(&id).await.map(|()| true),
         };
-        let Err(error) = changed else { return changed };
-        let is_done = persist("look at a bulk action", || bulk::done_among(&engine.core.db, &progress.id, vec![key.0]));
-        if !is_done.await?.is_empty() {
-            return Ok(true);
-        } else if error.kind() != ErrorKind::Database || backoff.tries() >= 20 && engine.health().await.is_ok() {
-            return Err(error);
+        let error = match changed {
+            Ok(true) => return Ok(Outcome::Done),
+            Ok(false) => return Ok(Outcome::PassedOver),
+            Err(error) => error,
+        };
+        if error.kind() == ErrorKind::Database {
+            backoff.pause().await;
         }
-        backoff.pause().await;
+        match standing().await? {
+            Standing::Done => return Ok(Outcome::Done),
+            Standing::Overtaken => return Ok(Outcome::PassedOver),
+            Standing::Due { .. } if error.kind() == ErrorKind::Database && backoff.tries() < 20 => {}
+            Standing::Due { .. } => return Ok(Outcome::Refused { id, error }),
+        }
     }
 }

@@ -52,7 +52,8 @@ impl Durable {
     /// # Errors
     ///
     /// Starting it gives [`NotFound`](crate::ErrorKind::NotFound) if there is no such run or step;
-    /// [`Conflict`](crate::ErrorKind::Conflict) if the new id is the old one or another workflow's;
+    /// [`Conflict`](crate::ErrorKind::Conflict) if the new id is the old one or another workflow's, or if the old run
+    /// has a key and has not ended;
     /// [`Database`](crate::ErrorKind::Database) if the database cannot be reached.
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed id, or another workflow's input.
     ///
@@ -146,6 +147,13 @@ impl Rerun {
         let old = control::lock(&transaction, &self.source).await?;
         transaction.commit().await?;
         let old = old.ok_or_else(|| EngineError::no_such_run(&self.source))?;
+
+        if let Some(key) = old.queue_key.as_ref().filter(|_| !old.verdict.status.is_finished()) {
+            return Err(EngineError::conflict(format!(
+                "a re-run would wait behind workflow {:?}, which has the key {key:?} and has not ended; cancel that first",
+                old.id
+            )));
+        }
 
         let input = match &self.input {
             Some(new) if !new.workflow.is_empty() && new.workflow != old.workflow => {

@@ -87,7 +87,8 @@ impl State {
         };
         let stalled: Vec<i64> = self.held.extract_if(is_unclaimed).map(|(number, _)| number).collect();
         let wakers = stalled.into_iter().filter_map(|number| self.move_to(number, Stage::Stalled)).collect();
-        let mut report = Report { held: self.held.keys().copied().collect(), ..take(&mut self.unsent) };
+        let held = self.held.keys().filter_map(|number| self.tickets.get(number)).map(|(ticket, ..)| *ticket).collect();
+        let mut report = Report { held, ..take(&mut self.unsent) };
         report.joining.retain(|ticket| match self.tickets.get_mut(&ticket.number) {
             Some((_, stage @ Stage::Joining, _)) => {
                 *stage = Stage::Sent;
@@ -114,12 +115,12 @@ impl Shares {
 
 impl Share {
     /// Joins the line of `limit`, or takes up the place that `token` has in it.
-    pub fn ask(run: &Arc<Run>, limit: &'static str, token: i64) -> Self {
+    pub fn ask(run: &Arc<Run>, limit: &'static str, token: i64, rides: bool) -> Self {
         let (shares, fence) = (&run.core().shares, run.facts.fence);
         // Not from a generator that the application may have seeded.
         let number = uuid::Uuid::new_v4().as_u64_pair().1.cast_signed();
         let (ticket, mut state) =
-            (Ticket { number, limit, run: fence.key, epoch: fence.epoch, token }, shares.state.lock());
+            (Ticket { number, limit, run: fence.key, epoch: fence.epoch, token, rides }, shares.state.lock());
         state.tickets.insert(number, (ticket, Stage::Joining, None));
         state.unsent.joining.push(ticket);
         shares.notify();

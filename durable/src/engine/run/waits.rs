@@ -117,7 +117,7 @@ impl Run {
 
     /// Waits for a share of `limit`. Once the step's place in line is stored, the run can be suspended.
     pub async fn share(self: &Arc<Self>, op: &Op, step: &str, limit: &'static str) -> Share {
-        let (share, mut working) = (Share::ask(self, limit, op.identity()), Some(op.working()));
+        let (share, mut working) = (Share::ask(self, limit, op.identity(), false), Some(op.working()));
         let _entered = Entered { run: self, op: op.id(), until: None, topic: None };
         {
             let mut waits = self.waits();

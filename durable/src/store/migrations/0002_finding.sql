@@ -128,8 +128,8 @@ create table {s}.bulk_actions (
     pause       bigint not null,
     actor       text,
     matched     bigint not null,
-    -- The place in the list of runs that it has reached, and what had come of the runs by then.
-    place       text not null,
+    -- The place in bulk_runs that it has reached, and what had come of the runs by then.
+    place       bigint,
     done        bigint not null default 0,
     passed_over bigint not null default 0,
     refused     bigint not null default 0,
@@ -141,3 +141,10 @@ create table {s}.bulk_actions (
     held_until  timestamptz
 );
 create index bulk_actions_going on {s}.bulk_actions (created_at) where finished_at is null;
+
+-- The runs that matched at its start, until it is over. A place is the run's key or the negative of that.
+create table {s}.bulk_runs (
+    bulk  text collate "C" not null,
+    place bigint not null,
+    primary key (bulk, place)
+);

@@ -11,7 +11,7 @@ begin
         if g.on_runs then
             execute pg_catalog.format('grant %s on {s}.warnings, {s}.mailboxes, {s}.outbox, {s}.wakes, {s}.cascades, '
                                       '{s}.requests, {s}.callbacks, {s}.activities, {s}.restarts, {s}.labels, '
-                                      '{s}.failures, {s}.unnoted_failures, {s}.actions, {s}.bulk_actions, '
+                                      '{s}.failures, {s}.unnoted_failures, {s}.actions, {s}.bulk_actions, {s}.bulk_runs, '
                                       '{s}.adjustments, {s}.tenant_turns, {s}.key_lines, {s}.key_changes, {s}.limits, '
                                       '{s}.limit_waiters, {s}.limit_holders, {s}.limit_starts to %s',
                                       g.privilege_type, g.grantee);

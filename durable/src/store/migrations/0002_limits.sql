@@ -19,16 +19,20 @@ create table {s}.limit_waiters (
     called_at timestamptz,
     -- That ticket has been given a share, whether or not it still has it.
     answered  boolean not null default false,
+    -- It is nested in a step that has a share, and so waits only for the rate.
+    rides     boolean not null,
     name      text collate "C" not null,
     primary key (run, token)
 ) with (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 5000);
-create index limit_waiters_line on {s}.limit_waiters (name, place);
+create index limit_waiters_line on {s}.limit_waiters (name, rides desc, place);
+create index limit_waiters_called on {s}.limit_waiters (called_at) where called_at is not null;
 
 create table {s}.limit_holders (
     ticket  bigint primary key,
     holder  integer not null,
     -- Its start is in limit_starts. Until then it counts against the rate as it is.
     started boolean not null default false,
+    rides   boolean not null,
     name    text collate "C" not null
 ) with (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 5000);
 create index limit_holders_name on {s}.limit_holders (name);
@@ -53,8 +57,9 @@ $$;
 -- The executor `me` says which tickets it holds shares under, which have begun, which join a line and which leave one.
 -- It learns which get a share, whether another executor should ask, whether runs have been woken, and when a rate next
 -- lets a step go on. It can be repeated.
-create function {s}.exchange_shares(me integer, held bigint[], begun bigint[], runs bigint[], tokens bigint[],
-                                    epochs bigint[], tickets bigint[], names text[], left_runs bigint[],
+create function {s}.exchange_shares(me integer, held bigint[], held_names text[], held_riding boolean[], begun bigint[],
+                                    runs bigint[], tokens bigint[], epochs bigint[], tickets bigint[], names text[],
+                                    riding boolean[], left_runs bigint[],
                                     left_tokens bigint[], left_tickets bigint[], out granted bigint[],
                                     out calls boolean, out wakes boolean, out next_free timestamptz)
 language plpgsql set search_path = pg_catalog set enable_seqscan = off set enable_bitmapscan = off
@@ -64,6 +69,7 @@ declare
     l record;
     w record;
     room bigint;
+    rate_room bigint;
     recent bigint;
     oldest timestamptz;
     passed integer;
@@ -72,6 +78,7 @@ begin
     granted := '{}'; calls := false; wakes := false;
     if cardinality(begun) + cardinality(runs) + cardinality(left_runs) = 0 and not exists (select from {s}.limit_waiters)
        and not exists (select from {s}.limit_holders where holder = me and ticket <> all (held) or not {s}.any_alive(array[holder]))
+       and cardinality(held) = (select count(*) from {s}.limit_holders where holder = me)
     then
         return;
     end if;
@@ -86,12 +93,19 @@ begin
     select name, present + (clock_timestamp() - statement_timestamp()), count(*) from stamped
     where (select rate_starts from {s}.step_limits() d where d.name = stamped.name) is not null group by name;
     delete from {s}.limit_holders where holder = me and ticket <> all (held) or started and not {s}.any_alive(array[holder]);
+    -- A failover may have lost some.
+    insert into {s}.limit_holders (ticket, holder, rides, name)
+    select u.ticket, me, u.rides, u.name from unnest(held, held_riding, held_names) u (ticket, rides, name) on conflict do nothing;
+    -- Those that were too slow to come for a share are here now.
+    update {s}.limit_waiters line set called_at = null
+    where called_at < present - interval '2 seconds' and not answered
+      and exists (select from {s}.runs where key = line.run and epoch = line.epoch and owner = me offset 0);
     delete from {s}.limit_waiters old using unnest(left_runs, left_tokens, left_tickets) u (run, token, ticket)
     where old.run between u.run and u.run and old.token = u.token and old.ticket = u.ticket;
-    insert into {s}.limit_waiters as old (run, token, epoch, ticket, name)
-    select run, token, epoch, ticket, name
-    from (select distinct on (run, token) * from unnest(runs, tokens, epochs, tickets, names)
-          with ordinality u (run, token, epoch, ticket, name, n) order by run, token, epoch desc, n desc) asked order by n
+    insert into {s}.limit_waiters as old (run, token, epoch, ticket, rides, name)
+    select run, token, epoch, ticket, rides, name
+    from (select distinct on (run, token) * from unnest(runs, tokens, epochs, tickets, riding, names)
+          with ordinality u (run, token, epoch, ticket, rides, name, n) order by run, token, epoch desc, n desc) asked order by n
     on conflict (run, token) do update
     set epoch = excluded.epoch, ticket = excluded.ticket, name = excluded.name, called_at = null, answered = false
     where old.epoch <= excluded.epoch;
@@ -99,28 +113,29 @@ begin
     for l in select * from {s}.step_limits() d
              where not paused and exists (select from {s}.limit_waiters where name = d.name offset 0)
     loop
-        select l.concurrency - count(*), count(*) filter (where not started) into room, recent
+        select l.concurrency - count(*) filter (where not rides), count(*) filter (where not started) into room, recent
         from {s}.limit_holders where name = l.name;
+        rate_room := 1000;
         if l.rate_starts is not null then
             delete from {s}.limit_starts where name = l.name and at <= present - l.rate_period * interval '1 microsecond';
             -- A clock has been set back.
             update {s}.limit_starts set at = present where name = l.name and at > present + interval '1 minute';
             select recent + coalesce(sum(starts), 0), min(at) into recent, oldest from {s}.limit_starts where name = l.name;
-            room := least(room, l.rate_starts - recent);
+            rate_room := least(rate_room, l.rate_starts - recent);
             next_free := least(next_free, oldest + l.rate_period * interval '1 microsecond');
         end if;
-        room := least(room, 1000);
         passed := 0;
         for w in select line.*, r.status, r.owner, r.epoch as run_epoch, coalesce(r.epoch = line.epoch, false) as is_asking
                  from {s}.limit_waiters line
                  left join lateral (select status, owner, epoch from {s}.runs where key = line.run offset 0) r on true
-                 where line.name = l.name order by line.place
+                 where line.name = l.name order by line.rides desc, line.place
         loop
-            exit when room <= 0;
+            exit when rate_room <= 0 or room <= 0 and not w.rides;
             if w.is_asking and w.answered then
                 continue;
             elsif w.is_asking and w.owner = me then
-                insert into {s}.limit_holders (ticket, holder, name) values (w.ticket, me, l.name) on conflict do nothing;
+                insert into {s}.limit_holders (ticket, holder, rides, name) values (w.ticket, me, w.rides, l.name)
+                on conflict do nothing;
                 update {s}.limit_waiters set answered = true where run = w.run and token = w.token;
                 granted := granted || w.ticket;
             elsif w.status = 'SUSPENDED' then
@@ -152,7 +167,8 @@ begin
                 end if;
                 continue;
             end if;
-            room := room - 1;
+            room := room - (not w.rides)::integer;
+            rate_room := rate_room - 1;
         end loop;
     end loop;
 end $$;

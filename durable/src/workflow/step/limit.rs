@@ -9,8 +9,7 @@ use crate::engine::Share;
 use crate::engine::run::Scope;
 use crate::workflow::operation::Operation;
 
-/// For a step that is an `operation`, or is `nested` in another. Outside a run there is none, and inside a step that has
-/// a share of the same limit that one serves for both.
+/// For a step that is an `operation`, or is `nested` in another. Outside a run there is none.
 pub(super) fn share<'a>(
     step: &'static str,
     limit: &'static str,
@@ -23,10 +22,11 @@ pub(super) fn share<'a>(
             return Some(Box::new(run.share(op, step, limit).await));
         }
         let (run, around) = (&nested?.run, Scope::current()?);
-        if !Arc::ptr_eq(run, &around.run) || around.caller()?.limits.contains(&limit) {
+        if !Arc::ptr_eq(run, &around.run) {
             return None;
         }
-        let share = Share::ask(run, limit, uuid::Uuid::new_v4().as_u64_pair().1.cast_signed());
+        let rides = around.caller()?.limits.contains(&limit);
+        let share = Share::ask(run, limit, uuid::Uuid::new_v4().as_u64_pair().1.cast_signed(), rides);
         poll_fn(|cx| share.poll(cx, &mut false)).await;
         Some(Box::new(share))
     })
