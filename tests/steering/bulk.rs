@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use durable::{ActionKind, BulkAction, Filter, Queue, Status, workflow};
-use support::{Doomed, Site, act, probe, reaches, soon, until};
+use durable::{ActionKind, BulkAction, Filter, Queue, Recovery, Status, workflow};
+use support::{Doomed, Site, act, reaches, soon, until};
 
 use crate::{HOUR, all_end, builder, fail, ids, job, launch, order};
 
@@ -128,19 +128,17 @@ async fn a_grandchild_is_left_to_the_cancel_of_its_grandparent() {
     assert_eq!((progress.done, progress.passed_over, site.probe.count("fell back")), (1, 1, 0));
 }
 
-#[workflow]
-async fn fragile() -> durable::Result<()> {
-    assert!(probe().is_set("mended"));
-    act("paid").await.map(drop)
-}
-
 #[tokio::test]
 async fn a_resume_passes_over_a_crashed_run_that_a_rerun_has_finished() {
     let site = Site::new().await;
-    let engine = launch(&site).await;
-    fragile().id("a").on(&engine).start().await.unwrap();
+    let doomed = Doomed::launch(builder(&site)).await;
+    site.probe.hold("pay");
+    job("pay".into()).id("a").on(&doomed).start().await.unwrap();
+    site.probe.sees("pay", 1).await;
+    doomed.crash().await;
+    let engine = builder(&site).recovery(Recovery::default().auto_resume(false)).launch().await.unwrap();
     reaches(&engine, "a", Status::Crashed).await;
-    site.probe.set("mended");
+    site.probe.release("pay");
     soon(engine.rerun("a").start().await.unwrap().result()).await.unwrap();
     let progress = soon(engine.bulk(BulkAction::Resume, Filter::new())).await.unwrap();
     assert_eq!((progress.done, progress.passed_over, engine.status("a").await.unwrap()), (0, 1, Status::Crashed));

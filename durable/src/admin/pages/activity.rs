@@ -21,9 +21,12 @@ const SPANS: [(&str, Duration); 4] = [
 /// A reading is kept for this many times as long as it took, so that watching costs a bounded share of the database.
 const KEPT: u32 = 100;
 
-/// For each span, its last reading and when that expires.
+/// When it expires, and what was read.
+type Reading = (Instant, Vec<Period>);
+
+/// For each span, its last reading.
 #[derive(Default)]
-pub(in crate::admin) struct RecentActivity([Mutex<Option<(Instant, Vec<Period>)>>; SPANS.len()]);
+pub(in crate::admin) struct RecentActivity([Mutex<Option<Reading>>; SPANS.len()]);
 
 async fn periods(app: &App, span: usize) -> Answer<Vec<Period>> {
     let mut kept = app.activity.0[span].lock().await;
