@@ -59,7 +59,7 @@ async fn an_input_from_sql_is_json_and_an_integer_is_never_rounded() {
         .batch_execute(r#"select start_workflow('nowhere', '{"a": [1, 2], "bb": 1}', 's')"#)
         .await
         .unwrap();
-    assert_eq!(rig.get("executions/s").await.json(200)["input"], json!({"a": [1, 2], "bb": 1}));
+    assert_eq!(rig.get("executions/s").await.json(200)["input"]["value"], json!({"a": [1, 2], "bb": 1}));
     let body = r#"{"input": {"item": 123456789012345678901234567890}}"#;
     let refused = rig.send("POST", "api/v1/workflows/order/executions", &[BEARER, JSON], body).await;
     assert!(refused.status == 400 && refused.text.contains("64 bits"), "{refused:?}");

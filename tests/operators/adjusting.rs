@@ -47,15 +47,15 @@ async fn recovered_runs_obey_a_lowered_limit_whatever_it_is_set_on() {
 }
 
 #[tokio::test]
-async fn a_retried_run_waits_while_its_queue_is_paused() {
+async fn a_bulk_retry_refuses_the_runs_of_a_paused_queue() {
     let site = Site::new().await;
     let engine = builder(&site).queue(Queue::new("q")).launch().await.unwrap();
     site.probe.set("fail a");
     soon(job("a".into()).id("a").queue("q").on(&engine)).await.unwrap_err();
     engine.pause_queue("q").await.unwrap();
-    soon(engine.bulk(BulkAction::Retry, Filter::new())).await.unwrap();
-    dispatched(&site).await;
-    assert_eq!((site.probe.count("a"), engine.status("a").await.unwrap()), (1, Status::Enqueued));
+    let progress = soon(engine.bulk(BulkAction::Retry, Filter::new())).await.unwrap();
+    assert!(progress.refusals[0].1.contains("the paused queue \"q\""), "{progress:?}");
+    assert_eq!((site.probe.count("a"), engine.status("a").await.unwrap()), (1, Status::Error));
 }
 
 #[workflow]

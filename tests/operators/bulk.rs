@@ -214,3 +214,56 @@ async fn progress_counts_the_runs_that_retention_has_deleted_since() {
     let progress = soon(cancel).await.unwrap();
     assert_eq!((progress.matched, progress.done, progress.passed_over), (2, 2, 0));
 }
+
+#[tokio::test]
+async fn a_source_is_passed_over_also_when_its_rerun_is_in_another_group() {
+    let site = Site::new().await;
+    let engine = launch(&site).await;
+    site.probe.set("gateway down");
+    soon(order().id("first").on(&engine)).await.unwrap_err();
+    site.probe.clear("gateway down");
+    site.probe.set("fail ship");
+    soon(engine.rerun("first").start().await.unwrap().result()).await.unwrap_err();
+    let progress = soon(engine.bulk(BulkAction::Retry, Filter::new().failed_step("charge"))).await.unwrap();
+    assert_eq!((progress.done, progress.passed_over, site.probe.count("charged")), (0, 1, 1));
+}
+
+#[workflow]
+async fn pays_somehow(awaits: bool) -> durable::Result<()> {
+    if !awaits {
+        payment().id("left alone").start().await?;
+    } else if payment().id("replaced").await.is_err() {
+        act("invoice").await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_child_is_refused_only_if_its_parent_has_made_up_for_it() {
+    let site = Site::new().await;
+    let engine = launch(&site).await;
+    site.probe.set("gateway down");
+    engine.start_all([true, false].map(pays_somehow)).await.unwrap();
+    all_end(&site).await;
+    site.probe.clear("gateway down");
+    let progress = soon(engine.bulk(BulkAction::Retry, Filter::new())).await.unwrap();
+    reaches(&engine, "left alone", Status::Success).await;
+    assert_eq!((progress.done, progress.refused, &*progress.refusals[0].0), (1, 1, "replaced"));
+    assert!(progress.refusals[0].1.contains("gone on without it"), "{progress:?}");
+}
+
+#[tokio::test]
+async fn a_retry_moves_runs_to_the_mended_version_and_its_id_takes_no_other_filter() {
+    let site = Site::new().await;
+    let old = builder(&site).app_version("1").launch().await.unwrap();
+    site.probe.set("gateway down");
+    soon(order().id("a").on(&old)).await.unwrap_err();
+    old.shutdown().await;
+    site.probe.clear("gateway down");
+    let engine = builder(&site).app_version("2").launch().await.unwrap();
+    let retry = |filter| engine.bulk(BulkAction::Retry, filter).id("mend").current_version();
+    soon(retry(Filter::new())).await.unwrap();
+    reaches(&engine, "a", Status::Success).await;
+    let refused = soon(retry(Filter::new().failed_step("ship"))).await.unwrap_err();
+    assert_eq!(refused.kind(), durable::ErrorKind::Conflict);
+}

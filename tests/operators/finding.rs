@@ -144,6 +144,6 @@ async fn each_message_of_an_operator_is_in_the_history_once() {
     engine.acting_as("teller").tell("a", APPROVE, &true).await.unwrap();
     soon(engine.acting_as("asker").ask("a", CONFIRM, &())).await.unwrap();
     let actions = engine.history("a").await.unwrap().actions;
-    let senders: Vec<_> = actions.iter().filter(|it| it.kind == ActionKind::Send).flat_map(|it| &it.by).collect();
+    let senders: Vec<_> = actions.iter().filter(|it| it.kind == ActionKind::Message).flat_map(|it| &it.by).collect();
     assert_eq!(senders, ["sender", "teller", "asker"]);
 }

@@ -48,6 +48,9 @@ struct Change {
     /// The action's id; if one has it, that one is taken up and no other is started
     #[arg(long)]
     id: Option<String>,
+    /// Have retried runs continue under this app version instead of the original one; "" is unversioned
+    #[arg(long)]
+    to_version: Option<String>,
     #[command(flatten)]
     caution: bulk::Bulk,
     #[command(flatten)]
@@ -80,6 +83,7 @@ impl Change {
     async fn run(self, action: BulkAction, engine: &Durable, out: &mut Output) -> Result {
         let bulk = (engine.bulk(action, self.filters.build()))
             .maybe(self.id, durable::Bulk::id)
+            .maybe(self.to_version, durable::Bulk::app_version)
             .maybe(self.rate, |bulk, (runs, per)| bulk.rate(runs, per));
         if self.caution.dry_run || self.caution.asks() {
             let plan = bulk.dry_run().await?;

@@ -223,7 +223,7 @@ impl Orders {
             )));
         }
         if self.unless_superseded
-            && let Some(other) = control::superseded_by(&transaction, run.key).await?
+            && let Some(other) = control::superseded_by(&transaction, run.key, by.actor.bulk.is_some()).await?
         {
             transaction.commit().await?;
             return Ok(Retried::SupersededBy(other));
@@ -239,7 +239,7 @@ impl Orders {
         let (again, under) = (rewind.again.clone(), version.map_or(Under::Original, Under::Version));
         let rewound = rewind.apply(&transaction, &mut run, &graph, for_real.then_some(under)).await?;
         for (child, key) in rewound.children.iter().filter(|_| self.unless_superseded) {
-            if let Some(other) = control::superseded_by(&transaction, *key).await? {
+            if let Some(other) = control::superseded_by(&transaction, *key, by.actor.bulk.is_some()).await? {
                 tracing::debug!(id, child, "a run is passed over for the sake of its child");
                 return Ok(Retried::SupersededBy(other));
             }

@@ -3,8 +3,11 @@
 use crate::engine::{Durable, check_new_run, check_same_workflow};
 use crate::error::EngineError;
 use crate::model::time::after;
+use crate::store::Backoff;
 use crate::store::starts::{self, NewRun};
 use crate::workflow::{Call, Handle, Link};
+
+const TRIES: u32 = 10;
 
 impl Durable {
     /// Enqueues a run for each call, in their order and in one transaction, and returns their handles. As with
@@ -60,9 +63,18 @@ impl Durable {
         if core.has_stopped() {
             return Err(EngineError::shut_down());
         }
-        let transaction = core.db.begin().await?;
-        let found = starts::enqueue_all(&transaction, &core.settings.identity, runs).await;
-        let found = found.map_err(|error| EngineError::from(error).uncertain_if(false))?;
+        let mut backoff = Backoff::default();
+        let (transaction, found) = loop {
+            let transaction = core.db.begin().await?;
+            match starts::enqueue_all(&transaction, &core.settings.identity, runs).await {
+                Ok(found) => break (transaction, found),
+                // Another caller is starting some of the same ids.
+                Err(error) if (error.is_conflict() || error.is_lock_timeout()) && backoff.tries() < TRIES => {}
+                Err(error) => return Err(EngineError::from(error).uncertain_if(false)),
+            }
+            drop(transaction);
+            backoff.pause().await;
+        };
         runs.iter().zip(&found).try_for_each(|(run, found)| check_same_workflow(run, &found.workflow))?;
         transaction.commit().await?;
         let soonest = runs.iter().filter_map(|run| run.options.delay).min();

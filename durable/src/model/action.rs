@@ -40,7 +40,7 @@ pub enum ActionKind {
     /// It was retried.
     Retry,
     /// It was sent a message.
-    Send,
+    Message,
     /// It was given an event.
     Emit,
     /// A sort that a later release has stored.
@@ -58,7 +58,7 @@ impl std::fmt::Display for ActionKind {
             Self::Pause => "paused",
             Self::Resume => "resumed",
             Self::Retry => "retried",
-            Self::Send => "sent a message",
+            Self::Message => "sent a message",
             Self::Emit => "given an event",
             Self::Other => "changed",
         })

@@ -44,7 +44,7 @@ pub enum WarningKind {
     TransactionNotPolled,
     /// A transactional step has called another, whose writes commit apart from its own.
     NestedTransaction,
-    /// Other runs wait for this one's slot, or a schedule for its end.
+    /// Other runs wait for this one's slot, a schedule for its end, or a step for the share of one that is not polled.
     HoldsWorkBack,
     /// A request, or the answer to a callback, did not decode and was sent back.
     RequestRefused,

@@ -192,9 +192,14 @@ pub(crate) async fn revive(transaction: &Open<'_>, run: &LockedRun, under: Under
     transaction.run(with_orders(transaction.seal(), SQL, run, under)).await.map(drop)
 }
 
-/// The id of a re-run that has done the work of the locked run, or is at it.
-pub(crate) async fn superseded_by(transaction: &Open<'_>, key: RunKey) -> StoreResult<Option<String>> {
-    super::query::scalar(&transaction.run(Query::new("select {s}.superseded_by($1)").bind(key.0)).await?)
+/// The id of a re-run that has done the work of the locked run, or is at it; or, `by_failures`, has failed at it since.
+pub(crate) async fn superseded_by(
+    transaction: &Open<'_>,
+    key: RunKey,
+    by_failures: bool,
+) -> StoreResult<Option<String>> {
+    let query = Query::new("select {s}.superseded_by($1, $2)").bind(key.0).bind(by_failures);
+    super::query::scalar(&transaction.run(query).await?)
 }
 
 /// The ids of the attached children that were stopped with their parent, or are `named`, and did not succeed.

@@ -1,5 +1,7 @@
 //! Writing journals.
 
+use std::collections::BTreeMap;
+
 use super::query::scalar;
 use super::{Db, Query, Seal, StoreResult};
 use crate::model::{Fence, RunKey};
@@ -179,7 +181,7 @@ fn bind_entry<'a>(query: Query<'a>, seal: &Seal, entry: &'a Entry) -> Query<'a> 
 }
 
 /// Makes the entries `adopted` from `source`, and the `markers`, the run's whole journal, and stores the `directives`
-/// that remain. Returns false, having changed nothing, if some of the entries are no longer there.
+/// that remain and the `labels` that those entries stand for. Returns false, having changed nothing, if some of the entries are no longer there.
 pub(crate) async fn adopt(
     db: &Db,
     fence: Fence,
@@ -187,6 +189,7 @@ pub(crate) async fn adopt(
     adopted: &[Adopted],
     markers: &[Entry],
     directives: &Directives,
+    labels: &BTreeMap<String, String>,
 ) -> StoreResult<bool> {
     const CLEAR: &str = "delete from {s}.entries where run_key = $1";
     const COPY: &str = concat!(
@@ -212,7 +215,9 @@ pub(crate) async fn adopt(
     if scalar(&transaction.run(query).await?)? != Some(adopted.len() as i64) {
         return Ok(false);
     }
-    for query in super::published::adopting(fence.key, source) {
+    for query in
+        super::published::adopting(fence.key, source).into_iter().chain(super::labels::adopting(fence.key, labels))
+    {
         transaction.run(query).await?;
     }
     for marker in markers {

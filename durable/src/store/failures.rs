@@ -25,6 +25,16 @@ pub(super) fn words(text: &str) -> Option<String> {
     (!words.is_empty()).then(|| words.join(" & ").to_ascii_lowercase() + ":*")
 }
 
+/// A regular expression for `text`. What the server knows of case beyond ASCII depends on its locale.
+pub(super) fn in_either_case(text: &str) -> String {
+    let either = |c: char| match c {
+        _ if c.is_lowercase() || c.is_uppercase() => format!("(?:{c}|{}|{})", c.to_lowercase(), c.to_uppercase()),
+        _ if c.is_ascii_punctuation() => format!("\\{c}"),
+        _ => c.to_string(),
+    };
+    text.chars().map(either).collect()
+}
+
 /// The 50 largest groups among the latest failures.
 pub(crate) async fn groups(db: &Db, since: Option<SystemTime>) -> StoreResult<Vec<FailureGroup>> {
     const SQL: &str = "

@@ -113,6 +113,16 @@ impl<'a> Message<'a> {
     pub(super) fn bind(&self, sql: &'static str, seal: &Seal) -> Query<'a> {
         Query::new(sql).bind(self.to).bind(self.topic).payload(seal, self.payload).bind(self.idempotency_key)
     }
+
+    /// Notes who is about to send it, if that is known and it is no repeat.
+    pub(super) fn noting(&self, by: By<'a>, even_if_ended: bool) -> Option<Query<'a>> {
+        const RECEIVER: &str = "
+            select key from {s}.runs r where id = $5 and ($8 or finished_at is null)
+            and not exists (select from {s}.inbox where run_key = r.key and idempotency_key = $7 offset 0)
+            and not exists (select from {s}.requests q where run = r.key and topic = $6 and q.key = $7 offset 0)";
+        let note = by.actor.name.as_ref().map(|_| by.noting_for(ActionKind::Message, RECEIVER))?;
+        Some(note.bind(self.to).bind(self.topic).bind(self.idempotency_key).bind(even_if_ended))
+    }
 }
 
 /// Returns the receiver's key, if it exists.
@@ -120,8 +130,7 @@ pub(crate) async fn send(db: &Db, by: By<'_>, message: &Message<'_>) -> StoreRes
     const SQL: &str =
         "select case when {s}.deliver(key, {InboxKind::Message}::smallint, $2, $3, $4, $5) is not null then key end
                        from {s}.runs where id = $1";
-    let note = || by.noting_for(ActionKind::Send, "select key from {s}.runs where id = $5").bind(message.to);
-    let before = [by.fence.map(|held| fence(Some(held))), by.actor.name.as_ref().map(|_| note())];
+    let before = [by.fence.map(|held| fence(Some(held))), message.noting(by, true)];
     let queries: Vec<_> = before.into_iter().flatten().chain([message.bind(SQL, &db.seal)]).collect();
     let rows = db.run_all(&queries).await?.pop().unwrap_or_default();
     Ok(scalar(&rows)?.map(RunKey))

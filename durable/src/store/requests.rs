@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use tokio_postgres::Row;
 
+use super::actions::By;
 use super::codes::Refusal;
 use super::control::fence;
 use super::inbox::Message;
@@ -35,8 +36,7 @@ impl RequestId {
 
 pub(crate) struct Posting<'a> {
     pub message: Message<'a>,
-    /// The run that sends it.
-    pub by: Option<Fence>,
+    pub by: By<'a>,
     /// The receiver, if it is to be started unless it exists.
     pub or_start: Option<&'a NewRun>,
 }
@@ -70,7 +70,8 @@ pub(crate) async fn post(db: &Db, posting: &Posting<'_>, asking: Option<&Asking>
     const ASK: &str = "select * from {s}.ask_run($1, $2, $3, $4, $5, $6, $7, $8, $9)";
 
     let Posting { message, by, or_start } = posting;
-    let before = [by.map(|_| fence(*by)), or_start.map(|run| starts::enqueuing_if_absent(&db.seal, run))];
+    let start = or_start.map(|run| starts::enqueuing_if_absent(&db.seal, run));
+    let before = [by.fence.map(|held| fence(Some(held))), start, message.noting(*by, false)];
     let before: Vec<_> = before.into_iter().flatten().collect();
     let is_a_lone_ask = before.is_empty() && asking.is_some();
     let mut post = message.bind(asking.map_or(TELL, |_| ASK), &db.seal);

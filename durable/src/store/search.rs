@@ -184,7 +184,10 @@ impl<'a> Search<'a> {
             self.ordered.push(route);
         }
         let Some(text) = criteria.error.as_deref() else { return Ok(()) };
-        let has_text = format!("strpos(lower(t.error), lower({})) > 0", self.argument(text));
+        let has_text = match text.is_ascii() {
+            true => format!(r#"strpos(lower(t.error collate "C"), {}) > 0"#, self.argument(text.to_ascii_lowercase())),
+            false => format!("t.error ~ {}", self.argument(failures::in_either_case(text))),
+        };
         let Some(words) = failures::words(text).map(|words| format!("t.words @@ {}::tsquery", self.argument(words)))
         else {
             let route = self.require_row("failures", &has_text, "t.run");

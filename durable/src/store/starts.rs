@@ -185,7 +185,7 @@ const INSERT_EQUIPPED: &str = concat!(
     "with made as (",
     insert!(),
     ", queue, queue_key, source_key)
-     select made.*, {s}.equip(key, queue, queue_key, ($26::text[])[n]::jsonb, source_key, ($27::text[])[n])
+     select made.*, {s}.equip(key, queue, queue_key, ($26)[n]::pg_catalog.jsonb, source_key, ($27)[n])
      from (select *, array_position($3, id::text) as n from made order by key offset 0) made"
 );
 
@@ -309,7 +309,7 @@ fn enqueue_query<'a>(sql: &'static str, seal: &Seal, run: &'a NewRun) -> Query<'
 
 macro_rules! enqueue {
     () => {
-        "{s}.enqueue_run($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15::jsonb, $16, $17)"
+        "{s}.enqueue_run($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15::pg_catalog.jsonb, $16, $17)"
     };
 }
 const ENQUEUE: &str = concat!("select * from ", enqueue!());

@@ -29,9 +29,14 @@ pub fn label(name: impl Into<String>, value: impl Into<String>) -> impl Future<O
 
 async fn set(scope: Option<Scope>, operation: Option<super::operation::Operation>, name: String, value: String) {
     let Some(Scope { run, .. }) = scope else { return };
+    let by_body = operation.is_some();
+    let is_reused = operation.as_ref().is_some_and(|it| it.op.is_recorded()) && run.replay.journal().is_reusing();
+    if is_reused && labels::check(&name, &value).is_ok() {
+        run.extras.lock().reused_labels.insert(name.clone(), value.clone());
+    }
     let store = |_| async {
         let refusal = match labels::check(&name, &value) {
-            Ok(()) if store::labels::set(&run.core().db, run.fence(), &name, &value).await? => return Ok(()),
+            Ok(()) if store::labels::set(&run.core().db, run.fence(), &name, &value, by_body).await? => return Ok(()),
             Ok(()) => format!("the run has its {} labels already, and {name:?} is not among them", labels::MOST),
             Err(error) => error.to_string(),
         };

@@ -26,6 +26,7 @@ pub(super) struct BulkRequest {
     all: bool,
     id: Option<String>,
     rate: Option<String>,
+    to_version: Option<String>,
 }
 
 impl BulkRequest {
@@ -35,6 +36,7 @@ impl BulkRequest {
             return Err(Problem::invalid("give either a filter, or \"all\": true"));
         }
         let bulk = self.id.into_iter().fold(engine.bulk(self.action, criteria.filter(Filter::new(), now)?), Bulk::id);
+        let bulk = self.to_version.into_iter().fold(bulk, Bulk::app_version);
         let rate = self.rate.as_deref().map(parse_rate).transpose()?;
         Ok(rate.into_iter().fold(bulk, |bulk, (runs, per)| bulk.rate(runs, per)))
     }

@@ -68,6 +68,9 @@ async fn preview(app: &App, action: BulkAction, query: &Params) -> Answer<Markup
                     (hidden("id", &uuid::Uuid::new_v4().to_string()))
                     @for (name, value) in criteria.pairs() { (hidden(name, value)) }
                     label { "At most" input name="rate" placeholder="such as 25/s"; }
+                    @if action == BulkAction::Retry {
+                        label { "Under version" input name="to_version" placeholder="their own"; }
+                    }
                     button #go .primary name="action" value=(action) { (title) }
                 }
             }
@@ -113,9 +116,10 @@ fn progress(app: &App, bulk: &BulkProgress, now: SystemTime) -> Markup {
 }
 
 pub(super) async fn start(State(app): Shared, Acting(engine): Acting, Form(form): Form) -> Answer<Redirect> {
-    form.only(&[FILTERS, &["action", "id", "rate"]].concat())?;
+    form.only(&[FILTERS, &["action", "id", "rate", "to_version"]].concat())?;
     let filter = form.criteria().filter(Filter::new(), app.now())?;
     let bulk = engine.bulk(form.required("action")?.parse()?, filter).id(form.required("id")?);
+    let bulk = form.get("to_version").into_iter().fold(bulk, crate::Bulk::app_version);
     let rate = form.get("rate").map(parse_rate).transpose()?;
     rate.into_iter().fold(bulk, |bulk, (runs, per)| bulk.rate(runs, per)).start().await?;
     Ok(Redirect::to("bulk"))

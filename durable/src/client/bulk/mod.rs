@@ -25,6 +25,7 @@ pub struct Bulk {
     filter: Filter,
     id: Option<String>,
     rate: Option<(u32, Duration)>,
+    version: Option<String>,
 }
 
 impl Durable {
@@ -46,14 +47,14 @@ impl Durable {
     /// # Errors
     ///
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a malformed filter, id or rate;
-    /// [`Conflict`](crate::ErrorKind::Conflict) if another action has the id; [`Database`](crate::ErrorKind::Database)
+    /// [`Conflict`](crate::ErrorKind::Conflict) if another action or filter has the id; [`Database`](crate::ErrorKind::Database)
     /// if the database cannot be reached. A run that is refused is counted, and is no error.
     ///
     /// # Cancel safety
     ///
     /// Once it is stored, dropping it stops nothing; [`stop_bulk`](Self::stop_bulk) does.
     pub fn bulk(&self, action: BulkAction, filter: Filter) -> Bulk {
-        Bulk { engine: self.clone(), action, filter, id: None, rate: None }
+        Bulk { engine: self.clone(), action, filter, id: None, rate: None, version: None }
     }
 
     /// How far the bulk action `id` has got.
@@ -103,6 +104,17 @@ impl Bulk {
         Self { rate: Some((runs, per)), ..self }
     }
 
+    /// Has retried runs continue under this engine's app version instead of their original one.
+    pub fn current_version(self) -> Self {
+        let version = self.engine.core.settings.identity.app_version.clone();
+        self.app_version(version)
+    }
+
+    /// Has retried runs continue under this app version instead of their original one; `""` is unversioned.
+    pub fn app_version(self, version: impl Into<String>) -> Self {
+        Self { version: Some(version.into()), ..self }
+    }
+
     /// The runs that it would be tried on. It changes nothing.
     pub async fn dry_run(&self) -> Result<BulkPlan, EngineError> {
         request(Some(&self.engine.core), Request::survey("bulk_dry_run"), |_| self.plan()).await
@@ -122,6 +134,13 @@ impl Bulk {
         self.engine.check_filter(&self.filter)?;
         if self.rate.is_some_and(|(runs, per)| runs == 0 || per.is_zero()) {
             return Err(EngineError::invalid("the rate has a zero in it; give at least 1 run and a period"));
+        }
+        match self.version.as_deref() {
+            Some(_) if self.action != BulkAction::Retry => {
+                return Err(EngineError::invalid("only a bulk retry can move runs to another app version"));
+            }
+            Some(version) if !version.is_empty() => check_name("app version", version)?,
+            _ => {}
         }
         let (action, asked) = (self.action, &self.filter.criteria.statuses);
         let is_wanted = |status: &Status| action.applies_to(*status) && (asked.is_empty() || asked.contains(status));
@@ -150,7 +169,8 @@ impl Bulk {
         check_name("id of a bulk action", &id)?;
         let criteria = &self.criteria()?;
         let pause = self.rate.map_or(Duration::ZERO, |(runs, per)| per / runs);
-        let job = NewJob { id: &id, action: *action, criteria, pause, by: actor.name.as_deref() };
+        let (version, by) = (self.version.as_deref(), actor.name.as_deref());
+        let job = NewJob { id: &id, action: *action, criteria, pause, version, by };
         if !bulk::create(&core.db, &job).await? {
             return Err(EngineError::conflict(format!(
                 "the id {id:?} belongs to another bulk action; choose a new one"

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use crate::client::retry::{Orders, Retried};
 use crate::engine::{Core, Durable};
 use crate::error::{EngineError, ErrorKind};
-use crate::model::{Actor, BulkAction, BulkProgress, RunKey};
+use crate::model::{Actor, BulkAction, RunKey};
 use crate::store::bulk::{self, Job, Standing};
 use crate::store::{Backoff, StoreResult, persist, search};
 
@@ -71,10 +71,10 @@ async fn carry_out(engine: Durable, job: Job) {
 }
 
 async fn go_through(engine: &Durable, job: &Mutex<Job>) -> Result<(), EngineError> {
-    let (db, mut next) = (&engine.core.db, Instant::now());
+    let (db, mut next) = (&engine.core.db, Instant::now() + job.lock().pause_left);
     loop {
         let so_far = job.lock().clone();
-        let Job { progress, criteria, pause, .. } = &so_far;
+        let Job { criteria, pause, .. } = &so_far;
         // A slow one reads few at a time, so that it does not act on what matched long ago.
         let most = if pause.is_zero() { PAGE } else { (1.0 / pause.as_secs_f64()).clamp(1.0, PAGE as f64) as i64 };
         let page = persist("list a bulk action's runs", || bulk::page(db, &so_far, most)).await?;
@@ -82,23 +82,22 @@ async fn go_through(engine: &Durable, job: &Mutex<Job>) -> Result<(), EngineErro
             return Ok(());
         }
         tokio::time::sleep_until(next).await;
-        let keys = || page.iter().flat_map(|run| run.above.iter().copied().chain([run.key.0])).collect();
+        let keys = || page.iter().map(|(_, key)| key.0).collect();
         let matching = persist("list a bulk action's runs", || search::among(db, criteria, keys())).await?;
-        let matching: HashSet<i64> = matching.into_iter().map(|key| key.0).collect();
-        for run in &page {
-            // A child is left to its parent's cancel, or the parent would see it end and act on that.
-            let is_wanted = matching.contains(&run.key.0) && !run.above.iter().any(|key| matching.contains(key));
+        let matching: HashSet<RunKey> = matching.into_iter().collect();
+        for &(reached, key) in &page {
+            let is_wanted = matching.contains(&key);
             if is_wanted && !pause.is_zero() {
                 tokio::time::sleep_until(next).await;
             }
             let began = Instant::now();
-            let outcome = change(engine, progress, run.key, is_wanted).await?;
+            let outcome = change(engine, &so_far, key, is_wanted).await?;
             if !matches!(outcome, Outcome::PassedOver | Outcome::DoneBefore) {
                 // It makes up for a timer's lateness, but not for a slow spell.
                 next = next.max(began.checked_sub(Duration::from_millis(2)).unwrap_or(next)) + *pause;
             }
             let Job { progress, place, .. } = &mut *job.lock();
-            *place = run.place;
+            *place = reached;
             match outcome {
                 Outcome::DoneBefore => {}
                 Outcome::Done => progress.done += 1,
@@ -121,15 +120,19 @@ enum Outcome {
 }
 
 /// It waits out database trouble.
-async fn change(engine: &Durable, progress: &BulkProgress, key: RunKey, is_wanted: bool) -> StoreResult<Outcome> {
+async fn change(engine: &Durable, job: &Job, key: RunKey, is_wanted: bool) -> StoreResult<Outcome> {
+    let progress = &job.progress;
     let standing = || persist("look at a bulk action's run", || bulk::standing(&engine.core.db, progress, key));
     let id = match standing().await? {
         Standing::Done => return Ok(Outcome::DoneBefore),
-        Standing::Due { id } if is_wanted => id,
+        Standing::Due { id, objection: None } if is_wanted => id,
+        Standing::Due { id, objection: Some(why) } if is_wanted => {
+            return Ok(Outcome::Refused { error: EngineError::conflict(format!("workflow {id:?} {why}")), id });
+        }
         _ => return Ok(Outcome::PassedOver),
     };
     let (mut orders, mut backoff) = (Orders::default(), Backoff::default());
-    orders.unless_superseded = true;
+    (orders.unless_superseded, orders.version) = (true, job.version.clone());
     loop {
         let changed = match progress.action {
             BulkAction::Retry => (orders.carry_out(&engine.core, engine.by(None), &id, true).await)

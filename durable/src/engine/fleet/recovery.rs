@@ -12,12 +12,12 @@ use crate::engine::Core;
 use crate::engine::run::{finish, load};
 use crate::error::EngineError;
 use crate::model::time::between;
-use crate::model::{Cause, Fence, Incarnation, Owner, RunKey, Status};
+use crate::model::{Adjustment, Cause, Fence, Incarnation, Owner, RunKey, Status, Target};
 use crate::registry::{self, NOT_REGISTERED, Resolved};
 use crate::store::endings::{self, Park};
 use crate::store::orphans::{self, FailedTrial, PAGE, Wanted};
-use crate::store::runs::{Claimed, ClaimedRow, Verdict};
-use crate::store::{Backoff, StoreResult, control, persist};
+use crate::store::runs::{Claimed, ClaimedRow, RunFacts, Verdict};
+use crate::store::{Backoff, StoreResult, adjustments, control, persist};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const DURING_TRIALS: Duration = Duration::from_millis(100);
@@ -153,6 +153,16 @@ pub(super) async fn take_over(
 /// Gives each of the recovered `rows` its fate.
 async fn take_up(core: &Arc<Core>, rows: Vec<ClaimedRow>, on_demand: bool) -> Vec<(RunKey, String)> {
     let (mut taken, mut resumed, mut set_aside) = (Vec::new(), Vec::new(), Vec::new());
+    // If they cannot be read, the line is the safe way.
+    let adjusted = if rows.is_empty() { None } else { adjustments::list(&core.db).await.ok() };
+    let is_adjusted = |run: &RunFacts| {
+        let applies = |it: &Adjustment| match &it.target {
+            Target::Workflow(name) => *name == run.workflow,
+            Target::Tenant(name) => *name == run.tenant,
+            _ => false,
+        };
+        adjusted.as_ref().is_none_or(|all| all.iter().any(applies))
+    };
     for run in load::readable(core, rows).await {
         let Some(resolved) = registry::resolve(&run.facts.workflow) else { continue };
         taken.push((run.facts.fence.key, run.facts.id.clone()));
@@ -160,6 +170,7 @@ async fn take_up(core: &Arc<Core>, rows: Vec<ClaimedRow>, on_demand: bool) -> Ve
         // A run under limits goes back to its old place in line, as does one for which there is no room here.
         let direct = matches!(fate, Fate::Resume)
             && !core.draining.is_cancelled()
+            && !is_adjusted(&run.facts)
             && !core.is_limited(&run.facts.queue, &run.facts.tenant, resolved.def);
         match direct.then(|| core.residents.reserve()).flatten() {
             Some(reservation) => resumed.push((run, reservation)),

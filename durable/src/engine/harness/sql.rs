@@ -80,6 +80,7 @@ pub(crate) async fn clear(db: &Db) -> StoreResult<bool> {
              callbacks as (delete from {s}.callbacks), activities as (delete from {s}.activities),
              restarts as (delete from {s}.restarts), labels as (delete from {s}.labels), failures as (delete from {s}.failures),
              actions as (delete from {s}.actions), lines as (delete from {s}.key_lines),
+             bulks as (delete from {s}.bulk_actions), bulk_runs as (delete from {s}.bulk_runs),
              waiters as (delete from {s}.limit_waiters), starts as (delete from {s}.limit_starts)
         delete from {s}.queue_starts";
     let deleted = db.run_all(&[Query::new("delete from {s}.runs returning key"), Query::new(REST)]).await?;

@@ -175,7 +175,8 @@ impl Driver {
         if let Some((reuse, source)) = reuse.zip(self.source) {
             let markers = run.replay.journal().take_markers();
             let directives = run.replay.journal().directives.clone();
-            let adopt = || entries::adopt(&run.core().db, fence, source, &reuse.adopted, &markers, &directives);
+            let (db, labels) = (&run.core().db, std::mem::take(&mut run.extras.lock().reused_labels));
+            let adopt = || entries::adopt(db, fence, source, &reuse.adopted, &markers, &directives, &labels);
             match persist("keep the reused results", adopt).await {
                 Ok(true) if reuse.must_replay_again => return Err(Leave::Park(Box::new(Park::release(fence)))),
                 Ok(true) => {
@@ -289,7 +290,7 @@ impl Driver {
         let is_winding_down = at_rest && self.is_winding_down();
         self.idle_since = at_rest.then(|| self.idle_since.unwrap_or_else(Instant::now));
         self.room.take_if(|_| !busy && !mail_under_way);
-        let to_recall = run.recall_idle_loans(busy);
+        let (to_recall, to_warning) = (run.recall_idle_loans(busy), run.warn_of_idle_holders(busy));
 
         let tended = if is_winding_down {
             Tended::Waiting(Awaits::Nothing, None)
@@ -321,7 +322,9 @@ impl Driver {
             }
         };
         let to_deadline = self.deadline.map(|deadline| between(run.now(), deadline));
-        ControlFlow::Continue([to_deadline, patience, to_recall, to_timer, to_suspension].into_iter().flatten().min())
+        ControlFlow::Continue(
+            [to_deadline, patience, to_recall, to_warning, to_timer, to_suspension].into_iter().flatten().min(),
+        )
     }
 
     /// Ends the one wait that is next, if it is due; or else starts a read of the inbox, if one is needed.

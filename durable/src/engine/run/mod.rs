@@ -11,6 +11,7 @@ pub(crate) mod escapes;
 mod execute;
 pub(super) mod finish;
 mod footprint;
+mod idle_shares;
 mod inbox_reads;
 pub(super) mod load;
 mod loans;
@@ -28,7 +29,7 @@ pub(super) mod user_code;
 mod waits;
 mod warnings;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
@@ -91,6 +92,9 @@ pub(crate) struct Extras {
     pub transactions: HashMap<OpId, (StepConnection, oneshot::Sender<StoreError>)>,
     /// The connections that its transactional steps have or wait for.
     pub loans: Vec<Weak<Loan>>,
+    holders: Vec<idle_shares::Holder>,
+    /// The labels that a re-run's body has set by calls whose results it reuses.
+    pub reused_labels: BTreeMap<String, String>,
     /// Why the run pauses as soon as its steps in flight are done.
     pub arrived: Option<Box<(String, Option<Waiting>)>>,
     warnings: Option<Box<warnings::Warnings>>,

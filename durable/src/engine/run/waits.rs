@@ -103,7 +103,7 @@ impl Run {
     /// Lets go of the run until one of its waits can end, or for at most `expiry` if they may never.
     pub(super) fn suspension(&self, expiry: Option<Duration>) -> Park {
         let (fence, waits) = (self.fence(), self.waits());
-        let can_be_abandoned = waits.waiting.values().any(Waiting::can_be_abandoned);
+        let can_be_abandoned = waits.shares == 0 && waits.waiting.values().any(Waiting::can_be_abandoned);
         let expires_at = expiry.filter(|_| can_be_abandoned).map(|expiry| after(self.now(), expiry));
         let heard = waits.mailbox.is_heeded().then_some(waits.mailbox.upto);
         let shown = waits.waiting.values().take(SHOWN).cloned().collect();

@@ -263,6 +263,11 @@ impl Journal {
         self.branches.path(branch)
     }
 
+    /// Whether it is a re-run's first replay, against its source's journal.
+    pub fn is_reusing(&self) -> bool {
+        self.reuse.is_some()
+    }
+
     pub fn is_live(&self) -> bool {
         self.live
     }

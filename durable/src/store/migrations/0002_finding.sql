@@ -10,6 +10,8 @@ create table {s}.labels (
     run   bigint not null,
     name  text collate "C" not null,
     value text collate "C" not null,
+    -- The workflow's body has set it, so a re-run has it only if its own body does.
+    by_body boolean not null default false,
     primary key (run, name)
 );
 create index labels_value on {s}.labels (name, value, run);
@@ -66,8 +68,12 @@ begin
     said := coalesce(said, 'no cause was recorded');
     -- Words with a digit or an @ are ids, amounts and addresses; but an HTTP status says what went wrong.
     sort := left(regexp_replace(left(said, 400) collate "C", '[[:alnum:]_.+-]*[0-9@][[:alnum:]@_.+-]*', '#', 'g'), 160)
-        || coalesce(' (' || substring(left(said, 400) collate "C" from
-               E'(?i)(?:http|status|code|error|returned|answered|responded|with)[ :=(]*([45][0-9][0-9])\\M') || ')', '');
+        || coalesce(' (' || coalesce(
+               substring(left(said, 400) collate "C" from
+                   E'(?i)(?:http(?:/[0-9.]+)?|status|code|error|returned|answered|responded|with)[ :=("'']*([45][0-9][0-9])\\M'),
+               left(substring(left(said, 400) collate "C" from
+                   E'(?i)\\m(400 bad req|401 unauth|402 payment req|403 forbid|404 not found|408 request time|409 conflict|410 gone|'
+                   '422 unprocess|429 too many|500 internal|502 bad gate|503 service unav|504 gateway time)'), 3)) || ')', '');
     insert into {s}.failures
     values (of_run, ended, hashtextextended(concat_ws(chr(31), run_workflow, coalesce(failed_step, ''), sort) collate "C", 0),
             run_workflow, failed_step, sort, said,
@@ -126,6 +132,8 @@ create table {s}.bulk_actions (
     filter      text not null,
     -- In microseconds, between two runs.
     pause       bigint not null,
+    -- The app version that retried runs continue under, if not their own.
+    version     text,
     actor       text,
     matched     bigint not null,
     -- The place in bulk_runs that it has reached, and what had come of the runs by then.
@@ -142,9 +150,42 @@ create table {s}.bulk_actions (
 );
 create index bulk_actions_going on {s}.bulk_actions (created_at) where finished_at is null;
 
--- The runs that matched at its start, until it is over. A place is the run's key or the negative of that.
+-- The runs that matched at its start, until it is over. Their places give their order.
 create table {s}.bulk_runs (
     bulk  text collate "C" not null,
     place bigint not null,
+    run   bigint not null,
     primary key (bulk, place)
 );
+
+-- Why a bulk action must not bring back a run that has ended, as the rest of a sentence about the run.
+create function {s}.objection_to_reviving(run bigint) returns text language plpgsql stable
+set search_path = pg_catalog set enable_seqscan = off as $$
+declare
+    r record;
+    above record;
+    child text;
+    parent bigint;
+    has_ended boolean := true;
+    why text;
+begin
+    select id, workflow, queue, tenant, case when not detached then parent_key end as parent into r from {s}.runs where key = run;
+    child := r.id; parent := r.parent;
+    select format('is of the paused %s "%s"; resume that first', kind, name) into why from {s}.adjustments
+    where paused and (kind, name) in (('queue', r.queue), ('workflow', r.workflow), ('tenant', r.tenant));
+    while why is null and parent is not null loop
+        select key, id, status, finished_at, stopping, undoable, case when not detached then parent_key end as next
+        into above from {s}.runs where key = parent;
+        exit when not found;
+        if above.stopping is not null or above.undoable and exists (
+                select from {s}.entries where run_key = above.key and kind = {OperationKind::Compensation} and not superseded) then
+            why := format('is part of "%s", whose work has been undone; retry it by its id if it is still wanted', above.id);
+        elsif has_ended and (above.finished_at is null or above.status = 'SUCCESS') and exists (
+                select from {s}.entries e where e.kind in (6, 7) and {s}.awaited(e.detail) collate "C" = to_json(child)::text
+                and e.run_key + 0 = above.key) then
+            why := format('has failed for "%s", which has gone on without it; retry it by its id if it is still wanted', above.id);
+        end if;
+        child := above.id; parent := above.next; has_ended := above.finished_at is not null and above.status <> 'SUCCESS';
+    end loop;
+    return why;
+end $$;

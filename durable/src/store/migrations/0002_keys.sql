@@ -172,7 +172,7 @@ begin
     if new_labels is not null then
         insert into {s}.labels select of_run, key, value from jsonb_each_text(new_labels);
     elsif source is not null then
-        insert into {s}.labels select of_run, name, value from {s}.labels where run = source;
+        insert into {s}.labels select of_run, name, value, by_body from {s}.labels where run = source;
     end if;
     if started_by is not null then
         insert into {s}.actions (run, kind, actor)

@@ -74,6 +74,8 @@ declare
     oldest timestamptz;
     passed integer;
     is_woken boolean;
+    -- The lanes of runs that have been slow to come for a share, and so are being held up by something else.
+    held_up text[];
 begin
     granted := '{}'; calls := false; wakes := false;
     if cardinality(begun) + cardinality(runs) + cardinality(left_runs) = 0 and not exists (select from {s}.limit_waiters)
@@ -124,10 +126,12 @@ begin
             rate_room := least(rate_room, l.rate_starts - recent);
             next_free := least(next_free, oldest + l.rate_period * interval '1 microsecond');
         end if;
-        passed := 0;
-        for w in select line.*, r.status, r.owner, r.epoch as run_epoch, coalesce(r.epoch = line.epoch, false) as is_asking
+        passed := 0; held_up := '{}';
+        for w in select line.*, r.status, r.owner, r.lane, r.epoch as run_epoch, coalesce(r.epoch = line.epoch, false) as is_asking
                  from {s}.limit_waiters line
-                 left join lateral (select status, owner, epoch from {s}.runs where key = line.run offset 0) r on true
+                 left join lateral (
+                     select status, owner, epoch, (slot > 0, priority, workflow, queue, tenant, app_version)::text as lane
+                     from {s}.runs where key = line.run offset 0) r on true
                  where line.name = l.name order by line.rides desc, line.place
         loop
             exit when rate_room <= 0 or room <= 0 and not w.rides;
@@ -138,6 +142,8 @@ begin
                 on conflict do nothing;
                 update {s}.limit_waiters set answered = true where run = w.run and token = w.token;
                 granted := granted || w.ticket;
+            elsif w.status in ('SUSPENDED', 'ENQUEUED') and w.called_at is null and w.lane = any (held_up) then
+                continue;
             elsif w.status = 'SUSPENDED' then
                 update {s}.runs set status = 'ENQUEUED', listening = false, wake_at = null, waiting = null, changed = {s}.xid(),
                                     expires_at = case when stopping is null then deadline end
@@ -160,6 +166,9 @@ begin
                   or w.called_at not between present - interval '2 seconds' and present + interval '30 seconds' then
                 -- Whoever is slow to come keeps its place, unless very many are. Its next execution asks anyway.
                 passed := passed + 1;
+                if w.status = 'ENQUEUED' and w.lane <> all (held_up) then
+                    held_up := held_up || w.lane;
+                end if;
                 if not w.is_asking and (passed > 200 or coalesce(w.status not in ('ENQUEUED', 'PENDING'), true)) then
                     delete from {s}.limit_waiters where run = w.run and token = w.token;
                     next_free := case when passed > 2000 then present else next_free end;

@@ -128,8 +128,9 @@ begin
 end $$;
 
 -- The id of a run that has done this one's work, or is at it: a re-run of it or of a parent that failed with it, or, if
--- it is itself a re-run of a failure, another re-run or a retry of that.
-create function {s}.superseded_by(run bigint) returns text language plpgsql stable
+-- it is itself a re-run of a failure, another re-run or a retry of that. With `by_failures`, also one that has ended
+-- without success since this one did, and so may have done part of it.
+create function {s}.superseded_by(run bigint, by_failures boolean) returns text language plpgsql stable
 set search_path = pg_catalog set enable_seqscan = off as $$
 begin
     return (
@@ -149,7 +150,8 @@ begin
             from line l, {s}.reruns_of(l.key, l.id) k (key), lateral (select * from {s}.runs where key = k.key offset 0) r
         )
         select id from line
-        where rival and (status = 'SUCCESS' or finished_at is null)
+        where rival and (status = 'SUCCESS' or finished_at is null
+                         or by_failures and finished_at > (select coalesce(finished_at, created_at) from origins where key = run))
           and key not in (select key from origins where not rival)
         order by status = 'SUCCESS' desc, key desc limit 1);
 end $$;

@@ -50,6 +50,7 @@ impl Execution {
             Timeout::new(def.timeout.or(run.settings.step_timeout), def.stall_timeout, scope.attempt.as_ref());
         let (working, waker) = (Some(op.working()), op.body_waker(false));
         loan.inspect(|loan| loan.watch(&waker));
+        def.limit.inspect(|limit| run.watch_holder(name, limit, &waker));
         Self {
             name,
             number,

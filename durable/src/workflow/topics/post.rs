@@ -13,8 +13,10 @@ use crate::codec::Fingerprint;
 use crate::engine::run::Scope;
 use crate::engine::{Core, Durable, Settings, check_new_run, check_same_workflow};
 use crate::error::EngineError;
+use crate::model::Actor;
 use crate::model::limits::check_name;
 use crate::model::time::after;
+use crate::store::actions::By;
 use crate::store::requests::{self, Asking, Posting, Receiver};
 use crate::store::runs;
 use crate::store::starts::NewRun;
@@ -28,6 +30,7 @@ pub(super) struct Post {
     core: Option<Arc<Core>>,
     /// The run that sends it, from its body or from a step, if that is on the same engine.
     pub from: Option<Scope>,
+    actor: Actor,
     id: String,
     outgoing: Result<Outgoing, EngineError>,
     or_start: Option<NewRun>,
@@ -37,7 +40,11 @@ impl Post {
     pub fn by_engine(engine: &Durable, id: &str, topic: &str, message: &impl Serialize) -> Self {
         let is_own = |scope: &Scope| scope.run.engine().is_some_and(|own| Arc::ptr_eq(own, &engine.core));
         let from = Scope::current().filter(is_own);
-        Self { from, ..Self::new(Some(&engine.core), &engine.core.settings, id, topic, message) }
+        Self {
+            from,
+            actor: engine.actor.clone(),
+            ..Self::new(Some(&engine.core), &engine.core.settings, id, topic, message)
+        }
     }
 
     #[track_caller]
@@ -51,7 +58,7 @@ impl Post {
 
     fn new(core: Option<&Arc<Core>>, settings: &Settings, id: &str, topic: &str, message: &impl Serialize) -> Self {
         let outgoing = Outgoing::new(settings, id, topic, message, None);
-        Self { core: core.cloned(), from: None, id: id.to_owned(), outgoing, or_start: None }
+        Self { core: core.cloned(), from: None, actor: Actor::default(), id: id.to_owned(), outgoing, or_start: None }
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
@@ -86,7 +93,8 @@ impl Post {
     /// Sends it once, under `asker`'s key unless it has its own. Returns its receiver, and whether it is new to that.
     pub async fn send(&self, asker: &Asker, asking: Option<&Asking>) -> Result<(Receiver, bool), EngineError> {
         let (core, message) = (self.core()?, self.outgoing()?.message(asker.once.as_deref()));
-        let posting = Posting { message, by: asker.fence, or_start: self.or_start.as_ref() };
+        let by = By { actor: &self.actor, fence: asker.fence };
+        let posting = Posting { message, by, or_start: self.or_start.as_ref() };
         let receiver = requests::post(&core.db, &posting, asking).await?;
         let receiver = receiver.ok_or_else(|| EngineError::no_such_run(&self.id))?;
         if let Some(run) = &self.or_start {
