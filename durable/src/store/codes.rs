@@ -70,7 +70,7 @@ pub(super) fn lookup(name: &str) -> Option<String> {
         InboxKind: Message Event Child Spent Reply Callback;
         Refusal: Undecodable Dropped ContinuedAsNew;
         CallbackChange: Open Accept Close;
-        OperationKind: Step Receive Event Patch;
+        OperationKind: Step Receive Event Compensation Patch;
         Origin: Reused;
         State: Ok Err FailedAttempt;
     };

@@ -182,7 +182,7 @@ begin
             why := format('is part of "%s", whose work has been undone; retry it by its id if it is still wanted', above.id);
         elsif has_ended and (above.finished_at is null or above.status = 'SUCCESS') and exists (
                 select from {s}.entries e where e.kind in (6, 7) and {s}.awaited(e.detail) collate "C" = to_json(child)::text
-                and e.run_key + 0 = above.key) then
+                and e.run_key + 0 = above.key and e.state <> {State::Ok}) then
             why := format('has failed for "%s", which has gone on without it; retry it by its id if it is still wanted', above.id);
         end if;
         child := above.id; parent := above.next; has_ended := above.finished_at is not null and above.status <> 'SUCCESS';
