@@ -2,6 +2,7 @@
 
 use crate::{database::Database, process::Subject};
 use anyhow::Result;
+use bench_workload::QUEUE;
 
 /// Patterns for the text of the statements that make up one of durable's claims: the news, the queues' limits, the
 /// lock, the look at the heads of the lanes, and last the update that takes the runs.
@@ -12,6 +13,9 @@ pub const CLAIM: [&str; 5] = [
     r"u \(lane, ",
     r"u \(key, epoch, slot",
 ];
+
+/// The further statements of a claim from a queue with keys.
+pub const TURNS: &str = "(take|pass)_turns";
 
 /// The tables of runs and of recorded steps.
 fn tables(subject: Subject) -> (&'static str, &'static str) {
@@ -64,6 +68,23 @@ pub async fn multiply(db: &Database<'_>, factor: u64) -> Result<()> {
         .await?;
     }
     db.execute(&format!("select setval(pg_get_serial_sequence('durable.runs', 'key'), {last} * {factor})")).await
+}
+
+/// Enqueues three-step runs with a key each, or one for all. The engine starts the first, and the rest are copies of it.
+pub async fn enqueue_with_keys(db: &Database<'_>, prefix: &str, runs: u64, have_one_key: bool) -> Result<()> {
+    if runs == 0 {
+        return Ok(());
+    }
+    db.execute(&format!(
+        r#"select durable.start_workflow('chain', '{{"from": 0, "steps": 3}}', '{prefix}', '{QUEUE}', key => '{prefix}');
+           with copies as (
+               insert into durable.runs (id, workflow, status, input_codec, input, queue, changed, format2_epoch, queue_key, wake_at)
+               select id || lpad(n::text, 9, '0'), workflow, status, input_codec, input, queue, changed, format2_epoch,
+                      case when {have_one_key} then queue_key else queue_key || n end, case when {have_one_key} then durable.never() end
+               from durable.runs, generate_series(2, {runs}) n where id = '{prefix}' returning key, queue, queue_key)
+           insert into durable.key_lines (run, queue, name, held) select *, {have_one_key} from copies"#
+    ))
+    .await
 }
 
 /// Keeps durable's tables as they are after a restore or a bulk load: without statistics.

@@ -8,10 +8,7 @@ use crate::{
     table::{Table, count},
 };
 use anyhow::{Result, ensure};
-use bench_workload::{
-    QUEUE,
-    protocol::{Command, Event, Settings, Work},
-};
+use bench_workload::protocol::{Command, Event, Settings, Work};
 use std::time::Instant;
 
 /// With a limit, each claim has to count the running as well as find the waiting.
@@ -42,7 +39,7 @@ async fn watch(db: &Database<'_>, executor: &mut Process, runs: u64) -> Result<[
     let (before, began) = (executor.counts().await?, Instant::now());
     let after = executor.reached(Event::Ended, before.ended + runs).await?;
     let elapsed = began.elapsed();
-    let all = db.statements(&stored::CLAIM.join("|")).await?;
+    let all = db.statements(&format!("{}|{}", stored::CLAIM.join("|"), stored::TURNS)).await?;
     for pattern in stored::CLAIM {
         ensure!(db.statements(pattern).await?.calls > 0.0, "no statement matches {pattern:?}; update stored::CLAIM");
     }
@@ -108,30 +105,19 @@ pub async fn under_churn(bench: &Bench<'_>) -> Result<()> {
     Ok(())
 }
 
-/// The runs that are watched have a key each, and are enqueued after the crowd.
+/// The other runs have a key each, and are enqueued after the crowd.
 pub async fn behind_keys(bench: &Bench<'_>) -> Result<()> {
-    let (watched, crowd) = (size(bench, 10_000), bench.options.size(1_000_000));
+    let (others, crowd) = (size(bench, 10_000), bench.options.size(1_000_000));
     let mut table = Table::new("Claims from a queue with one run at a time for each key", "Also queued");
     let settings = |settings: &mut Settings| (settings.keyed, settings.queue_limit) = (true, Some(LIMIT));
     let mut templates = Vec::new();
-    for (column, runs, key) in
-        [("nothing", 0, "n"), ("a million keys", crowd, "n"), ("a million with one key", crowd, "0")]
+    for (column, runs, has_one_key) in
+        [("nothing", 0, false), ("a million keys", crowd, false), ("a million with one key", crowd, true)]
     {
         let db = bench.server.fresh().await?;
         bench.durable(&db, settings).await?.kill().await?;
-        for (prefix, runs, key) in [("crowd", runs, key), ("watched", watched, "n")] {
-            let start = format!(
-                "durable.start_workflow('chain', jsonb_build_object('from', n, 'steps', 3), queue => '{QUEUE}', key => '{prefix}' || {key})"
-            );
-            for first in (0..runs).step_by(1000) {
-                db.execute(&format!(
-                    "select count({start}) from generate_series({first}, {}) n",
-                    runs.min(first + 1000) - 1
-                ))
-                .await?;
-            }
-        }
-        db.settle().await?;
+        stored::enqueue_with_keys(&db, "crowd", runs, has_one_key).await?;
+        stored::enqueue_with_keys(&db, "others", others, false).await?;
         templates.push((column, db.freeze().await?));
     }
     for _ in 0..bench.options.rounds() {
