@@ -16,7 +16,7 @@ use crate::{help, talk};
 static CASES: LazyLock<Mutex<HashMap<u64, Arc<Case>>>> = LazyLock::new(Mutex::default);
 
 /// When the machine is so busy that executors die before they have recovered anything, hundreds of runs become suspects.
-const PATIENCE: Duration = Duration::from_secs(300);
+const PATIENCE: Duration = Duration::from_secs(900);
 
 pub static CRASH_WANTED: Notify = Notify::const_new();
 

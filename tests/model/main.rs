@@ -13,7 +13,7 @@ mod steps;
 mod talk;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use support::{Doomed, Site};
@@ -40,8 +40,11 @@ async fn no_generated_program_gets_a_wrong_result() {
     site.builder().client_only().limit(durable::Limit::new("books").concurrency(20)).launch().await.unwrap();
     let executor = async {
         loop {
+            let began = Instant::now();
             let doomed = Doomed::launch(site.builder().suspend_after(Duration::from_millis(10))).await;
-            tokio::join!(CRASH_WANTED.notified(), tokio::time::sleep(Duration::from_secs(4)));
+            // On a busy machine, where the launch is slow too, the takeover would use up most of a short life.
+            let life = (began.elapsed() * 12).clamp(Duration::from_secs(4), Duration::from_secs(12));
+            tokio::join!(CRASH_WANTED.notified(), tokio::time::sleep(life));
             doomed.crash().await;
             crashes += 1;
         }

@@ -27,7 +27,12 @@ async fn pay(_arguments: Vec<String>) -> Result<String> {
     effect().await
 }
 
-#[step(max_attempts = 2, backoff = "1ms", limit = "books")]
+#[step(name = "book", max_attempts = 2, backoff = "1ms", limit = "books")]
+async fn book_in_turn(_arguments: Vec<String>) -> Result<String> {
+    effect().await
+}
+
+#[step(max_attempts = 2, backoff = "1ms")]
 async fn book(_arguments: Vec<String>) -> Result<String> {
     effect().await
 }
@@ -130,6 +135,7 @@ fn make(made: Made) -> BoxFuture<'static, Result<String>> {
     let message = |message: Option<String>| Ok(message.unwrap_or_default());
     let future = match operation {
         Operation::Step(Step::Pay, arguments, _) => pay(arguments).boxed(),
+        Operation::Step(Step::Book, arguments, _) if seed % 4 == 0 => book_in_turn(arguments).boxed(),
         Operation::Step(Step::Book, arguments, _) => book(arguments).boxed(),
         Operation::Step(Step::Credit, arguments, _) => credit(Account, arguments).boxed(),
         Operation::Step(Step::Tick, ..) => tick().boxed(),
